@@ -1,0 +1,13 @@
+"""Give each content type its budgeted share of a slate, with exact propensities.
+
+>>> slate = blend([0.9, 0.8, 0.1], ["music", "music", "podcast"], {"music": 70, "podcast": 30})
+>>> slate.propensity_matrix()[:, 0].tolist()
+[0.7, 0.0, 0.3]
+
+The names in ``__all__`` are the public interface. The submodules are private.
+"""
+
+from blending.arrays import BlendedSlate, blend, expected_counts, propensities
+from blending.budget import Budget
+
+__all__ = ["BlendedSlate", "Budget", "blend", "expected_counts", "propensities"]

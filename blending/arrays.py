@@ -1,0 +1,148 @@
+"""Blending for lists and NumPy arrays: the interface for notebooks and other programs."""
+
+import math
+import operator
+import secrets
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blending.budget import Budget
+from blending.names import canonical_name
+from blending.pools import Pools, build_pools
+from blending.portable import Floats
+from blending.randomness import RequestRandom
+from blending.slate import MAX_POSITIONS, Slate
+from blending.strategies import strategy_named
+
+Weights = Mapping[Any, Any] | str
+
+
+class _Row(NamedTuple):
+    item_id: Hashable
+    content_type: str
+    score: float | None
+    number: int
+
+
+class BlendedSlate:
+    """The result of `blend`. Each sequence has one entry per filled position."""
+
+    def __init__(self, slate: Slate[_Row], pools: Pools[_Row], shape: tuple[int, int]) -> None:
+        self._slate, self._pools, self._shape = slate, pools, shape
+        #: Where each item stands in the input, so `scores[slate.indices]` are the slate's scores.
+        self.indices: NDArray[np.intp] = np.array([c.number for c in slate.candidates], np.intp)
+        self.item_ids: list[Hashable] = [c.item_id for c in slate.candidates]
+        self.content_types: list[str] = slate.content_types
+        #: Within the item's type, from 0.
+        self.ranks: NDArray[np.intp] = np.array(slate.ranks, np.intp)
+        #: P(this item at this position), over all the slates that could have been drawn.
+        self.propensities: Floats = np.array(slate.propensities)
+        #: P(this item here, given the items above it).
+        self.step_probabilities: Floats = np.array(slate.step_probabilities)
+        self.log_probability: float = slate.log_probability
+        #: The mean number of positions of each type among the candidates.
+        self.expected_counts: dict[str, float] = {
+            name: slate.expected_counts.get(name, 0.0) for name in sorted(pools.sizes)
+        }
+
+    def propensity_matrix(self) -> Floats:
+        """[i, j] is the probability that candidate i, in input order, lands at position j."""
+        matrix = np.zeros(self._shape)
+        for row in self._slate.matrix_rows(self._pools, self._shape[1]):
+            matrix[row.candidate.number] = row.positions
+        return matrix
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __repr__(self) -> str:
+        return f"BlendedSlate(item_ids={self.item_ids}, content_types={self.content_types})"
+
+
+def blend(
+    scores: Iterable[Any],
+    content_types: Iterable[Any],
+    budget: Weights,
+    slate_size: int = 10,
+    *,
+    item_ids: Iterable[Hashable] | None = None,
+    request_id: str | int | None = None,
+    seed: int | str | None = None,
+    strategy: str = "multinomial",
+) -> BlendedSlate:
+    """Draw a slate from candidates given as parallel sequences. Raises ValueError.
+
+    With a `request_id` or a `seed`, the slate is repeatable, and is the one that a worker draws for
+    that request (the seed defaults to 0). With neither, every call draws anew. A score of None or
+    NaN ranks last. With `item_ids`, a repeated item keeps its best score.
+    """
+    rows = _read_rows(scores, content_types, item_ids)
+    size = _checked_size(slate_size)
+    if request_id is None:
+        request_id = secrets.token_hex(16) if seed is None else ""
+    random = RequestRandom(0 if seed is None else seed, str(request_id))
+    shares = budget if isinstance(budget, Budget) else Budget(budget)
+    pools = build_pools(rows, shares)
+    slate = strategy_named(strategy).draw(pools, shares, size, random)
+    return BlendedSlate(slate, pools, (len(rows), size))
+
+
+def propensities(
+    budget: Weights, pool_sizes: Mapping[Any, int], slate_size: int = 10
+) -> dict[str, Floats]:
+    """Multinomial blending's [rank, position] propensities for each type of the budget.
+
+    A table has a row for each of the pool's best `slate_size` items. No scores are needed.
+    """
+    size = _checked_size(slate_size)
+    shares = Budget(budget)
+    sizes = {canonical_name(str(name)): operator.index(n) for name, n in pool_sizes.items()}
+    if any(n < 0 for n in sizes.values()):
+        raise ValueError("a pool size cannot be negative")
+    depths = [min(sizes.get(name, 0), size) for name in shares]
+    types = np.repeat(np.array(list(shares), object), depths)
+    matrix = blend(np.zeros(len(types)), types, shares, size, seed=0).propensity_matrix()
+    return dict(zip(shares, np.split(matrix, np.cumsum(depths)[:-1]), strict=True))
+
+
+def expected_counts(
+    budget: Weights, pool_sizes: Mapping[Any, int], slate_size: int = 10
+) -> dict[str, float]:
+    """The mean number of positions that multinomial blending gives each type of the budget."""
+    tables = propensities(budget, pool_sizes, slate_size)
+    return {name: round(float(table.sum()), 10) for name, table in tables.items()}
+
+
+def _checked_size(slate_size: int) -> int:
+    size = operator.index(slate_size)
+    if not 1 <= size <= MAX_POSITIONS:
+        raise ValueError(f"slate_size is {size}, but must be from 1 to {MAX_POSITIONS}")
+    return size
+
+
+def _read_rows(
+    scores: Iterable[Any], content_types: Iterable[Any], item_ids: Iterable[Hashable] | None
+) -> list[_Row]:
+    values, types = _as_list(scores), _as_list(content_types)
+    ids = range(len(values)) if item_ids is None else _as_list(item_ids)
+    for name, column in (("content_types", types), ("item_ids", ids)):
+        if len(column) != len(values):
+            raise ValueError(f"there are {len(values)} scores but {len(column)} {name}")
+    rows = []
+    for number, (item_id, content_type, value) in enumerate(zip(ids, types, values, strict=True)):
+        try:
+            score = math.nan if value is None else float(value)
+        except (TypeError, ValueError):
+            raise ValueError(f"scores[{number}] is {value!r}, not a number") from None
+        if content_type is None or content_type != content_type:
+            raise ValueError(f"content_types[{number}] is missing")
+        name = content_type.decode() if isinstance(content_type, bytes) else str(content_type)
+        rows.append(_Row(item_id, name, None if math.isnan(score) else score, number))
+    return rows
+
+
+def _as_list(column: Iterable[Any]) -> list[Any]:
+    return list(column.tolist() if isinstance(column, np.ndarray) else column)

@@ -1,0 +1,96 @@
+"""Multinomial blending (Lichtenberg, Di Benedetto and Ruffini, RecSys 2024).
+
+At each position, sample a content type by its share and take that type's best remaining candidate.
+With music at 70% and podcasts at 30%, and one podcast in the pool:
+
+    position 0   music    0.7
+    position 1   podcast  0.3   its pool is now empty, so the shares are re-normalised
+    position 2   music    1.0
+"""
+
+import math
+from bisect import bisect_right
+from functools import lru_cache
+from itertools import accumulate, islice
+from typing import NamedTuple
+
+from blending import portable
+from blending.budget import Budget
+from blending.names import canonical_name
+from blending.pools import C, Pools
+from blending.propensity_tables import Shares, propensity_tables
+from blending.randomness import RequestRandom
+from blending.score import certain_slate
+from blending.slate import Slate
+
+
+class Multinomial:
+    def draw(
+        self, pools: Pools[C], budget: Budget | None, size: int, random: RequestRandom
+    ) -> Slate[C]:
+        by_type = pools.by_type
+        shares = tuple(
+            [entry for entry in budget.positive if entry[0] in by_type] if budget else ()
+        )
+        if not shares:
+            return certain_slate(pools.ranked[:size])
+        pool_sizes = tuple([min(len(by_type[name]), size) for name, _ in shares])
+        length = min(size, sum(pool_sizes))
+        tables, expected_counts = propensity_tables(shares, pool_sizes, length)
+
+        candidates, content_types, ranks, propensities, steps = [], [], [], [], []
+        log_probability = 0.0
+        taken = dict.fromkeys(tables, 0)
+        edges, outcomes = _wheel(shares)
+        for position, uniform in enumerate(random.uniforms(length)):
+            name, probability, log = outcomes[bisect_right(edges, uniform)]
+            pool, rank = by_type[name], taken[name]
+            taken[name] = rank + 1
+            candidates.append(pool[rank])
+            content_types.append(name)
+            ranks.append(rank)
+            propensities.append(tables[name].item(rank, position))
+            steps.append(probability)
+            log_probability += log
+            if rank + 1 == len(pool) and position + 1 < length:
+                shares = tuple([entry for entry in shares if entry[0] != name])
+                edges, outcomes = _wheel(shares)
+
+        slate = Slate(
+            candidates, content_types, ranks, propensities, steps, log_probability,
+            expected_counts, tables,
+        )  # fmt: skip
+        return slate if length == size else _fill_with_unbudgeted(slate, pools, size)
+
+
+class _Wheel(NamedTuple):
+    """A uniform number between two edges picks an outcome: a type, its probability and its log."""
+
+    edges: list[float]
+    outcomes: list[tuple[str, float, float]]
+
+
+@lru_cache(maxsize=1024)
+def _wheel(shares: Shares) -> _Wheel:
+    total = math.fsum(share for _, share in shares)
+    outcomes = [
+        (name, float(f"{share / total:.15g}"), portable.log(share) - portable.log(total))
+        for name, share in shares
+    ]
+    return _Wheel(list(accumulate(share / total for _, share in shares[:-1])), outcomes)
+
+
+def _fill_with_unbudgeted(slate: Slate[C], pools: Pools[C], size: int) -> Slate[C]:
+    """Every budgeted pool is empty: types that the budget does not name take the rest, by score."""
+    rest = (c for c in pools.ranked if canonical_name(c.content_type) not in slate.tables)
+    filler = certain_slate(list(islice(rest, size - len(slate.candidates))))
+    return Slate(
+        slate.candidates + filler.candidates,
+        slate.content_types + filler.content_types,
+        slate.ranks + filler.ranks,
+        slate.propensities + filler.propensities,
+        slate.step_probabilities + filler.step_probabilities,
+        slate.log_probability,
+        {**slate.expected_counts, **filler.expected_counts},
+        slate.tables,
+    )

@@ -1,0 +1,78 @@
+"""Candidates, sorted into one pool per content type."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from operator import attrgetter
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+from blending.budget import Budget
+from blending.names import canonical_name
+
+
+class Candidate(Protocol):
+    """A scored item. A missing score is None, never NaN."""
+
+    @property
+    def item_id(self) -> Hashable: ...
+    @property
+    def content_type(self) -> str: ...
+    @property
+    def score(self) -> float | None: ...
+
+
+C = TypeVar("C", bound=Candidate)
+
+_score = attrgetter("score")
+
+
+class Pools(NamedTuple, Generic[C]):
+    """What a strategy may show, best first. No item is here twice, and no pool is empty."""
+
+    by_type: dict[str, list[C]]
+    ranked: list[C]
+    # Of every type in the request, including those that the budget hides.
+    sizes: dict[str, int]
+
+
+def build_pools(candidates: Sequence[C], budget: Budget | None) -> Pools[C]:
+    """Rank and group candidates. Types with a share of 0 go here, so no strategy can show them."""
+    ranked = _rank(candidates)
+    if len({candidate.item_id for candidate in ranked}) < len(ranked):
+        ranked = _without_repeats(ranked)
+    by_type = _group(ranked)
+    sizes = {name: len(pool) for name, pool in by_type.items()}
+    if budget is not None and budget.never_shown:
+        hidden = {name for name in budget.never_shown if by_type.pop(name, None)}
+        if hidden:
+            ranked = [c for c in ranked if canonical_name(c.content_type) not in hidden]
+    return Pools(by_type, ranked, sizes)
+
+
+def _rank(candidates: Sequence[C]) -> list[C]:
+    """Best first, unscored last. Python's sort is stable, so ties keep the input order."""
+    try:
+        return sorted(candidates, key=_score, reverse=True)
+    except TypeError:
+        scored = [candidate for candidate in candidates if candidate.score is not None]
+        unscored = [candidate for candidate in candidates if candidate.score is None]
+        return sorted(scored, key=_score, reverse=True) + unscored
+
+
+def _without_repeats(ranked: list[C]) -> list[C]:
+    best: dict[tuple[str, Hashable], C] = {}
+    for candidate in ranked:
+        best.setdefault((canonical_name(candidate.content_type), candidate.item_id), candidate)
+    return list(best.values())
+
+
+def _group(ranked: list[C]) -> dict[str, list[C]]:
+    # Grouping by the spelling first costs one canonical_name per type, not one per candidate.
+    by_spelling: defaultdict[str, list[C]] = defaultdict(list)
+    for candidate in ranked:
+        by_spelling[candidate.content_type].append(candidate)
+    by_type = {canonical_name(spelling): pool for spelling, pool in by_spelling.items()}
+    if len(by_type) < len(by_spelling):
+        by_type = {name: [] for name in by_type}
+        for candidate in ranked:
+            by_type[canonical_name(candidate.content_type)].append(candidate)
+    return by_type

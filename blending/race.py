@@ -1,0 +1,140 @@
+"""Propensities when pools run out, from a race of Poisson processes.
+
+Let each pool tick at the rate of its share, and stop once it has ticked for each of its items. The
+order of the ticks is multinomial blending with re-normalisation, so
+
+    P(rank m of c at position j) = ∫ rate_c · P(c has ticked m times by t)
+                                            · P(the others have ticked j - m times by t) dt
+
+docs/propensities.md derives this. Every array here is indexed [ticks, time].
+"""
+
+import math
+from functools import lru_cache
+from itertools import accumulate
+
+import numpy as np
+
+from blending import portable
+from blending.portable import Floats
+
+# Smaller probabilities count as 0, which keeps products clear of slow subnormal numbers.
+_NEGLIGIBLE = 1e-150
+# Up to here one big NumPy call beats many small ones; beyond it, temporaries leave the CPU's cache.
+_ONE_CALL_ELEMENTS = 100_000
+
+
+def race_tables(rates: list[float], sizes: list[int], length: int) -> list[Floats]:
+    """One [rank, position] table per pool. Needs two pools or more, and sum(sizes) >= length."""
+    total = math.fsum(rates)
+    rates = [rate / total for rate in rates]
+    times, widths = _quadrature(length, _slowest_pace(rates, sizes, length))
+    ticks = _tick_distributions(rates, sizes, length, times)
+
+    def combine(first: Floats, second: Floats) -> Floats:
+        return _convolve(first, second, length)
+
+    # The pools before each pool, and after it, share their partial sums.
+    before = list(accumulate(ticks[:-1], combine))
+    after = list(accumulate(ticks[:0:-1], combine))[::-1]
+    others = [after[0], *map(combine, before, after[1:]), before[-1]]
+    return [
+        _integrate(own[:size] * (rate * widths), rest, length)
+        for rate, size, own, rest in zip(rates, sizes, ticks, others, strict=True)
+    ]
+
+
+def _slowest_pace(rates: list[float], sizes: list[int], length: int) -> float:
+    """A lower bound on the joint rate of the pools still running while a position is open.
+
+    It spends the ticks where they stop the most rate, as in the fractional knapsack problem.
+    """
+    ticks_left = length - 1
+    running = []
+    for rate, size in sorted(zip(rates, sizes, strict=True), key=lambda pool: pool[1] / pool[0]):
+        spent = min(size, ticks_left) if size < length else 0
+        ticks_left -= spent
+        running.append(rate * (size - spent) / size)
+    return math.fsum(running)
+
+
+def _quadrature(length: int, slowest_pace: float) -> tuple[Floats, Floats]:
+    """Times and weights that reach past the moment when the slowest slate is surely full."""
+    times, widths = _quadrature_nodes(length)
+    horizon = (length + 8 * math.sqrt(length) + 28) / slowest_pace
+    count = int(np.searchsorted(times, horizon)) + 1
+    return times[:count], widths[:count]
+
+
+@lru_cache(maxsize=256)
+def _quadrature_nodes(length: int) -> tuple[Floats, Floats]:
+    """The trapezoid rule in v, for t = scale · exp(v - exp(-v)).
+
+    The integrand is made of bumps t^a·exp(-r·t) with a < length and r <= 1. In log t they are at
+    least 1/√length wide, which sets the step. Bumps near t = 0 are broad, so the nodes thin out.
+    """
+    step = 0.75 / math.sqrt(length + 10)
+    scale = 1 + length / 8
+    v = np.arange(round(-3.6 / step), round(42 / step), dtype=np.float64) * step
+    squeeze = portable.exp(-v)
+    times = scale * portable.exp(v - squeeze)
+    return times, times * (1 + squeeze) * step
+
+
+def _tick_distributions(
+    rates: list[float], sizes: list[int], length: int, times: Floats
+) -> list[Floats]:
+    """For each pool, the distribution of min(Poisson(rate · t), size), below `length`."""
+    longest_short = max(size for size in sizes if size < length)
+    terms = max(length, longest_short + round(8 * math.sqrt(longest_short)) + 12)
+    means = np.multiply.outer(rates, times)
+    poisson = np.empty((terms, *means.shape))
+    # Beyond a mean of 690, every count below 200 has a probability under 1e-100.
+    poisson[0] = np.where(means < 690, portable.exp(-means), 0.0)
+    np.divide(means, np.arange(1.0, terms)[:, None, None], out=poisson[1:])
+    np.cumprod(poisson, axis=0, out=poisson)
+    poisson[poisson < _NEGLIGIBLE] = 0.0
+
+    distributions = []
+    for pool, size in enumerate(sizes):
+        capped = poisson[: min(size + 1, length), pool].copy()
+        if size < length:
+            running = capped[:size].sum(axis=0)
+            # Where stopping is unlikely, 1 - running would be all rounding error.
+            capped[size] = np.where(running < 0.9, 1 - running, poisson[size:, pool].sum(axis=0))
+        distributions.append(capped)
+    return distributions
+
+
+def _convolve(first: Floats, second: Floats, length: int) -> Floats:
+    """The distribution of the sum of two independent counts, below `length`."""
+    short, long = (first, second) if len(first) <= len(second) else (second, first)
+    counts = min(length, len(short) + len(long) - 1)
+    if short.size * counts <= _ONE_CALL_ELEMENTS:
+        total: Floats = (short[:, None] * _shifted(long, len(short), counts)).sum(axis=0)
+    else:
+        total = np.zeros((counts, long.shape[1]))
+        for shift, probability in enumerate(short):
+            total[shift : shift + len(long)] += probability * long[: counts - shift]
+    total[total < _NEGLIGIBLE] = 0.0
+    return total
+
+
+def _integrate(own: Floats, others: Floats, length: int) -> Floats:
+    """table[rank, position] = Σ over time of own[rank] · others[position - rank]."""
+    if own.size * length <= _ONE_CALL_ELEMENTS:
+        table: Floats = (own[:, None] * _shifted(others, len(own), length)).sum(axis=2)
+        return table
+    table = np.zeros((len(own), length))
+    for rank, density in enumerate(own):
+        table[rank, rank : rank + len(others)] = (density * others[: length - rank]).sum(axis=1)
+    return table
+
+
+def _shifted(distribution: Floats, shifts: int, counts: int) -> Floats:
+    """A view whose [shift, count] is distribution[count - shift], and 0 outside of it."""
+    padded = np.zeros((shifts - 1 + counts, distribution.shape[1]))
+    padded[shifts - 1 : shifts - 1 + len(distribution)] = distribution
+    row, item = padded.strides
+    shape = (shifts, counts, distribution.shape[1])
+    return np.ndarray(shape, np.float64, padded, (shifts - 1) * row, (-row, row, item))

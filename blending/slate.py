@@ -1,0 +1,54 @@
+"""What a strategy is, and what it returns."""
+
+from collections.abc import Iterator, Mapping
+from typing import Generic, NamedTuple, Protocol
+
+import numpy as np
+
+from blending.budget import Budget
+from blending.pools import C, Pools
+from blending.portable import Floats
+from blending.randomness import RequestRandom
+
+MAX_POSITIONS = 200
+
+
+class MatrixRow(NamedTuple, Generic[C]):
+    candidate: C
+    content_type: str
+    rank: int
+    positions: Floats
+
+
+class Slate(NamedTuple, Generic[C]):
+    """A drawn slate. Each list has one entry per filled position."""
+
+    candidates: list[C]
+    content_types: list[str]
+    ranks: list[int]
+    propensities: list[float]
+    step_probabilities: list[float]
+    log_probability: float
+    # A type that is left out expects no position.
+    expected_counts: Mapping[str, float]
+    # [rank, position] for each type that is placed by chance. Other types are placed for certain.
+    tables: Mapping[str, Floats]
+
+    def matrix_rows(self, pools: Pools[C], size: int) -> Iterator[MatrixRow[C]]:
+        """The propensities, at all `size` positions, of every item that could have been shown."""
+        for name, table in self.tables.items():
+            padded = np.pad(table, ((0, 0), (0, size - table.shape[1])))
+            for rank, positions in enumerate(padded):
+                yield MatrixRow(pools.by_type[name][rank], name, rank, positions)
+        for position, name in enumerate(self.content_types):
+            if name not in self.tables:
+                positions = np.zeros(size)
+                positions[position] = 1.0
+                yield MatrixRow(self.candidates[position], name, self.ranks[position], positions)
+
+
+class Strategy(Protocol):
+    def draw(
+        self, pools: Pools[C], budget: Budget | None, size: int, random: RequestRandom
+    ) -> Slate[C]:
+        """Fill up to `size` positions. The same arguments give the same slate."""
