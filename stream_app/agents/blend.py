@@ -1,0 +1,78 @@
+"""The blend agent: candidates in, impressions out."""
+
+import time
+from collections.abc import AsyncIterable
+from dataclasses import dataclass, field
+
+from aiokafka import ConsumerRecord
+
+from stream_app.agents.dead_letters import DeadLetterOutlet, Refused, as_refusal
+from stream_app.blender import blend_record
+from stream_app.events.dead_letters import Reason, Refusal
+from stream_app.kafka.publisher import Outgoing, Publisher
+from stream_app.kafka.transport import Batch
+from stream_app.metrics import Metrics
+from stream_app.settings import Settings
+from stream_app.store.policy_watcher import PolicyWatcher
+
+# Costly records are emitted a few at a time. That bounds memory, and lets heartbeats, shutdown and
+# a new policy have their turn.
+_TURN_SECONDS = 0.05
+
+
+@dataclass
+class _Turn:
+    sources: list[ConsumerRecord] = field(default_factory=list)
+    impressions: list[Outgoing] = field(default_factory=list)
+    refused: list[Refused] = field(default_factory=list)
+    unscored_candidates: int = 0
+
+
+@dataclass(frozen=True)
+class BlendAgent:
+    settings: Settings
+    policies: PolicyWatcher
+    publisher: Publisher
+    dead_letters: DeadLetterOutlet
+    metrics: Metrics
+
+    async def __call__(self, batches: AsyncIterable[Batch]) -> None:
+        async for batch in batches:
+            turn = self._blend(batch.records)
+            handled = len(turn.impressions) + len(turn.refused)
+            await self._emit(turn)
+            batch.acknowledge(handled)
+
+    def _blend(self, records: list[ConsumerRecord]) -> _Turn:
+        turn = _Turn()
+        policies, seed = self.policies.current, self.settings.seed
+        turn_ends = time.monotonic() + _TURN_SECONDS
+        for record in records:
+            try:
+                request_id, impression, unscored = blend_record(
+                    record.value, policies, seed, record.timestamp
+                )
+            except Exception as error:
+                turn.refused.append((record, as_refusal(error)))
+            else:
+                turn.sources.append(record)
+                turn.impressions.append(Outgoing(impression, request_id.encode(), record.headers))
+                turn.unscored_candidates += unscored
+            if time.monotonic() > turn_ends:
+                break
+        return turn
+
+    async def _emit(self, turn: _Turn) -> None:
+        topic = self.settings.topic("impressions")
+        too_large = await self.publisher.deliver(topic, turn.impressions)
+        for index in too_large:
+            size = len(turn.impressions[index].value)
+            detail = (
+                f"the impression ({size:,} bytes) is too large for max.message.bytes of {topic}"
+            )
+            turn.refused.append((turn.sources[index], Refusal(Reason.OUTPUT_REFUSED, detail)))
+        if turn.refused:
+            await self.dead_letters.deliver(turn.refused)
+        self.metrics.impressions.inc(len(turn.impressions) - len(too_large))
+        if turn.unscored_candidates:
+            self.metrics.unscored_candidates.inc(turn.unscored_candidates)

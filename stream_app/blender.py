@@ -1,0 +1,101 @@
+"""From a candidates record to its impression: the hot path of the worker and of `blend FILE`."""
+
+from typing import NamedTuple
+
+import msgspec
+from msgspec import UNSET
+
+from blending.pools import Pools, build_pools
+from blending.randomness import RequestRandom
+from blending.slate import Slate
+from stream_app.events.candidates import Candidate, blank_type, read_request
+from stream_app.events.dead_letters import Reason, Refusal
+from stream_app.events.impressions import SCHEMA_VERSION, Impression, Item, PropensityRow
+from stream_app.events.json_text import passed_through
+from stream_app.events.timestamps import from_milliseconds
+from stream_app.limits import MAX_RECORD_BYTES
+from stream_app.policy.scopes import PolicySet
+
+_encode = msgspec.json.Encoder().encode
+
+
+class Blended(NamedTuple):
+    request_id: str
+    impression: bytes
+    unscored_candidates: int
+
+
+def blend_record(
+    payload: bytes | None, policies: PolicySet, seed: str, record_time_ms: int | None = None
+) -> Blended:
+    """The same arguments give the same bytes. Does no I/O. Raises Refusal."""
+    request = read_request(payload)
+    plan = policies.plan_for(request.surface, request.market)
+    size = request.slate_size or plan.policy.slate_size
+    pools = build_pools(request.candidates, plan.budget)
+    if "" in pools.sizes:
+        raise blank_type(request)
+    slate = plan.strategy.draw(pools, plan.budget, size, RequestRandom(seed, request.request_id))
+
+    # The budget's types come first, and are listed even where the request has none of them.
+    pool_sizes = dict.fromkeys(plan.applied.budget, 0) | pools.sizes
+    expected_counts = dict.fromkeys(pool_sizes, 0.0)
+    expected_counts.update(slate.expected_counts)
+    impression = _encode(
+        Impression(
+            SCHEMA_VERSION,
+            request.request_id,
+            request.surface,
+            request.market,
+            request.user_id,
+            request.timestamp or from_milliseconds(record_time_ms),
+            size,
+            plan.applied,
+            pool_sizes,
+            expected_counts,
+            slate.log_probability,
+            _items(slate),
+            request.context,
+            _matrix(slate, pools, size) if plan.policy.propensity_matrix else UNSET,
+        )
+    )
+    if len(impression) > MAX_RECORD_BYTES:
+        raise Refusal(
+            Reason.LIMIT_EXCEEDED,
+            f"the impression would have {len(impression):,} bytes, over the limit of "
+            f"{MAX_RECORD_BYTES >> 20} MiB a record: send less context or metadata, "
+            "or turn propensity_matrix off",
+        )
+    return Blended(request.request_id, impression, _count_unscored(pools.ranked))
+
+
+def _items(slate: Slate[Candidate]) -> list[Item]:
+    columns = zip(
+        range(len(slate.candidates)),
+        slate.candidates,
+        slate.content_types,
+        slate.ranks,
+        slate.propensities,
+        slate.step_probabilities,
+        strict=True,
+    )
+    return [
+        Item(
+            position, c.item_id, name, c.score, rank, propensity, step,
+            UNSET if c.metadata is UNSET else passed_through(c.metadata),
+        )
+        for position, c, name, rank, propensity, step in columns
+    ]  # fmt: skip
+
+
+def _matrix(slate: Slate[Candidate], pools: Pools[Candidate], size: int) -> list[PropensityRow]:
+    return [
+        PropensityRow(row.candidate.item_id, row.content_type, row.rank, row.positions.tolist())
+        for row in slate.matrix_rows(pools, size)
+    ]
+
+
+def _count_unscored(ranked: list[Candidate]) -> int:
+    if not ranked or ranked[-1].score is not None:
+        return 0
+    return sum(candidate.score is None for candidate in ranked)

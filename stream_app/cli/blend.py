@@ -1,0 +1,57 @@
+"""`slateblend blend`."""
+
+import sys
+
+import click
+
+from stream_app.cli.options import budget_policy
+
+
+@click.command()
+@click.argument("file")
+@click.option("--budget", metavar="SHARES", help="Shares for every request: music=70,podcast=30.")
+@click.option("--policy", metavar="FILE", help="JSON or YAML: one policy, or policies by scope.")
+@click.option("--seed", help="Salt of the random numbers.  [default: SLATEBLEND_SEED, or 0]")
+def blend(file: str, budget: str | None, policy: str | None, seed: str | None) -> int:
+    """Blend a file of candidates, with no servers.
+
+    FILE is JSON Lines or a JSON array, gzipped or not, or - for standard input. Impressions go to
+    standard output, the same as a worker's. Bad records go to standard error as dead letters with
+    their line number; the rest go on, and the exit status is 1.
+
+    \b
+    Examples:
+      slateblend blend requests.jsonl --budget music=70,podcast=30
+      slateblend blend day.jsonl.gz --policy policies.yaml >impressions.jsonl 2>refused.jsonl
+    """
+    if (budget is None) == (policy is None):
+        raise click.UsageError("Give either --budget or --policy")
+    if file == policy == "-":
+        raise click.UsageError("FILE and --policy cannot both be standard input")
+
+    from stream_app.blender import blend_record
+    from stream_app.cli.terminal import records_with_progress
+    from stream_app.events.dead_letters import Refusal, dead_letter
+    from stream_app.files.policy_file import read_policies
+    from stream_app.files.text import TextSource
+    from stream_app.policy.scopes import EVERYWHERE, PolicySet
+    from stream_app.settings import load_settings
+
+    if policy is not None:
+        policies = PolicySet(read_policies(policy, lone_policy_allowed=True))
+    else:
+        policies = PolicySet({EVERYWHERE: budget_policy(budget or "")})
+    salt = load_settings().seed if seed is None else seed
+    output, refused = sys.stdout.buffer, False
+    with TextSource(file) as source:
+        # Whoever writes to a pipe, or watches a terminal, may be waiting for each answer.
+        answer_at_once = source.size is None or output.isatty()
+        for line, payload in records_with_progress(source, show=not output.isatty()):
+            try:
+                output.write(blend_record(payload, policies, salt).impression + b"\n")
+            except Refusal as refusal:
+                refused = True
+                print(dead_letter(refusal, payload, line=line).decode(), file=sys.stderr)
+            if answer_at_once:
+                output.flush()
+    return int(refused)

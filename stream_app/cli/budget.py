@@ -1,0 +1,180 @@
+"""`slateblend budget`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from stream_app.cli.options import shares_argument
+
+if TYPE_CHECKING:
+    from stream_app.store.ledger import Ledger
+    from stream_app.store.policies import PolicyStore
+
+_json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+@click.group()
+def budget() -> None:
+    """See and change the live policies in Redis.
+
+    A SCOPE is surface/market, surface, or '*' for everything else. The most specific one wins.
+    A change reaches every worker within a second.
+
+    \b
+    Examples:
+      slateblend budget set home music=70 podcast=30
+      slateblend budget show
+      slateblend budget rollback home
+    """
+
+
+@budget.command("set")
+@click.argument("scope")
+@click.argument("shares", nargs=-1)
+@click.option("--slate-size", metavar="N", help="Positions, where a request does not say.")
+@click.option("--tolerance", metavar="X", help="Relative: at 0.1, 20% is met from 18% to 22%.")
+@click.option("--strategy", metavar="NAME", help="multinomial or score.")
+@click.option("--propensity-matrix/--no-propensity-matrix", default=None, help="Log the matrix.")
+def set_(scope: str, shares: tuple[str, ...], **options: Any) -> None:
+    """Set a scope's shares, or its other fields. What is not given is kept.
+
+    SHARES replace the whole budget, and are scaled to sum to one.
+
+    \b
+    Examples:
+      slateblend budget set home music=70 podcast=30
+      slateblend budget set '*' "Music = 70%, podcast = 30%, video = 0"
+      slateblend budget set home/de --slate-size 20 --strategy score
+    """
+    from stream_app.policy.document import Policy
+    from stream_app.policy.scopes import canonical_scope
+
+    fields = {name: value for name, value in options.items() if value is not None}
+    if "=" in scope:
+        raise click.UsageError("Name the scope before the shares: budget set home music=70")
+    for word in shares:
+        if (name := word.partition("=")[0].replace("-", "_")) in Policy.model_fields:
+            raise click.UsageError(f"{name} is a field, not a content type: give it as an option")
+    if shares:
+        fields["budget"] = shares_argument(" ".join(shares))
+    if not fields:
+        raise click.UsageError("Give shares, as in music=70 podcast=30, or an option to change")
+    scope = canonical_scope(scope)
+    with _store() as store:
+        _report(store.set_fields(scope, fields, "budget set"), "budget set", scope)
+
+
+@budget.command()
+@click.argument("scope", required=False)
+@_json_option
+def show(scope: str | None, as_json: bool) -> None:
+    """Show the policies in force, or one scope's. `apply` takes the output of --json.
+
+    \b
+    Examples:
+      slateblend budget show
+      slateblend budget show --json >policies.json
+    """
+    from stream_app.cli.policy_views import print_policies
+
+    with _store() as store:
+        print_policies(store.read(), scope, as_json)
+
+
+@budget.command()
+@click.argument("scope", required=False)
+@click.option("-n", "--count", type=click.IntRange(min=1), default=50, show_default=True)
+@_json_option
+def history(scope: str | None, count: int, as_json: bool) -> None:
+    """Show what changed and when, newest first, plain HSETs included.
+
+    \b
+    Example:
+      slateblend budget history home
+    """
+    from stream_app.cli.policy_views import print_history
+    from stream_app.errors import PlainError
+    from stream_app.store.ledger import scope_key
+
+    with _store() as store:
+        revisions = store.history() if scope is None else store.history(scope_key(scope))
+    if scope is not None and not revisions:
+        raise PlainError(f"{scope!r} has no history; `budget history` lists every scope's")
+    print_history(revisions[:count], as_json)
+
+
+@budget.command()
+@click.argument("scope")
+@click.option("--to", metavar="REVISION", help="A revision or version from `budget history`.")
+def rollback(scope: str, to: str | None) -> None:
+    """Undo a scope's latest change, even a deletion. Doing it twice redoes the change.
+
+    \b
+    Examples:
+      slateblend budget rollback home
+      slateblend budget rollback home --to 3
+    """
+    from stream_app.policy.scopes import canonical_scope
+
+    scope = canonical_scope(scope)
+    with _store() as store:
+        _report(store.rollback(scope, to, "budget rollback"), "budget rollback", scope)
+
+
+@budget.command()
+@click.argument("scope")
+def delete(scope: str) -> None:
+    """Delete a scope's policy. Its requests fall to the next wider scope.
+
+    \b
+    Example:
+      slateblend budget delete home/de
+    """
+    from stream_app.store.ledger import scope_key
+
+    with _store() as store:
+        _report(store.delete(scope_key(scope), "budget delete"), "budget delete")
+
+
+@budget.command()
+@click.argument("file")
+@click.option("--prune", is_flag=True, help="Delete the scopes that the file does not name.")
+@click.option("--dry-run", is_flag=True, help="Show what would change, and change nothing.")
+def apply(file: str, prune: bool, dry_run: bool) -> None:
+    """Set policies from a JSON or YAML file: all of them, or none if one is wrong.
+
+    \b
+    Example:
+      slateblend budget apply policies.yaml
+    where policies.yaml is
+      home:
+        budget: {music: 70, podcast: 30}
+      "*":
+        budget: {music: 90, podcast: 10}
+    """
+    from stream_app.files.policy_file import read_policies
+
+    policies = read_policies(file)
+    with _store() as store:
+        _report(store.apply(policies, prune=prune, dry_run=dry_run), "budget apply")
+    if dry_run:
+        click.echo("This was a dry run: nothing was changed.")
+
+
+@contextmanager
+def _store() -> Iterator["PolicyStore"]:
+    from stream_app.settings import load_settings
+    from stream_app.store.connection import redis_session
+    from stream_app.store.policies import PolicyStore
+
+    settings = load_settings()
+    with redis_session(settings) as client:
+        yield PolicyStore(client, settings.namespace)
+
+
+def _report(ledger: "Ledger", source: str, scope: str | None = None) -> None:
+    from stream_app.cli.policy_views import print_changes
+
+    print_changes([revision for revision in ledger.revisions if revision.source == source], scope)

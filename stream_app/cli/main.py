@@ -1,0 +1,69 @@
+"""The `slateblend` command."""
+
+import os
+import sys
+
+import click
+
+from stream_app.cli.blend import blend
+from stream_app.cli.budget import budget
+from stream_app.cli.demo import demo
+from stream_app.cli.schema import schema
+from stream_app.cli.topics import send, tail
+from stream_app.cli.worker import worker
+
+
+@click.group(
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    commands=[demo, worker, budget, send, tail, blend, schema],
+)
+@click.version_option(package_name="slateblend", message="slateblend %(version)s")
+def cli() -> None:
+    """Give each content type its budgeted share of a ranked page.
+
+    \b
+    Examples:
+      slateblend demo
+      slateblend blend requests.jsonl --budget music=70,podcast=30
+      slateblend budget set home music=70 podcast=30
+      slateblend worker
+
+    Servers are named by SLATEBLEND_KAFKA_BROKERS and SLATEBLEND_REDIS_URL.
+    """
+
+
+def main() -> None:
+    try:
+        status = cli.main(prog_name="slateblend", standalone_mode=False)
+        sys.stdout.flush()
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message(), err=True)
+        status = 2
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "slateblend"
+        _say(f"{' '.join(error.format_message().split()).rstrip('.')} (see `{command} --help`)")
+        status = 2
+    except (click.Abort, KeyboardInterrupt):
+        status = 130
+    except Exception as error:
+        from stream_app.errors import PlainError
+
+        if isinstance(error, OSError):
+            # What could not be written must not be tried again at exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            if not isinstance(error, BrokenPipeError):
+                _say(f"{error.filename or 'input or output failed'}: {error.strerror or error}")
+        elif isinstance(error, UnicodeEncodeError):
+            _say(f"{error.object[:80]!a} cannot be written as {error.encoding}")
+        elif isinstance(error, PlainError):
+            _say(str(error))
+        else:
+            raise
+        status = 1
+    sys.exit(status if isinstance(status, int) else 0)
+
+
+def _say(fault: str) -> None:
+    from stream_app.cli.terminal import printable
+
+    click.echo(f"slateblend: {printable(fault)}", err=True)

@@ -1,0 +1,75 @@
+"""How the `budget` commands show policies and their history."""
+
+import sys
+
+import msgspec
+
+from stream_app.cli.terminal import console, print_json, printable, table
+from stream_app.errors import PlainError
+from stream_app.policy.changes import describe_budget, percent
+from stream_app.policy.document import Policy
+from stream_app.store.ledger import Ledger, Revision, scope_key
+
+
+def print_policies(ledger: Ledger, scope: str | None, as_json: bool) -> None:
+    entries = {name: entry for name, entry in sorted(ledger.entries.items()) if entry.seen}
+    if scope is not None:
+        scope = scope_key(scope)
+        if scope not in entries:
+            raise PlainError(f"there is no policy for {scope!r}; `budget show` lists the scopes")
+        entries = {scope: entries[scope]}
+    policies = {name: policy for name in entries if (policy := ledger.policy(name))}
+    if as_json:
+        print_json({name: policy.as_document() for name, policy in policies.items()})
+    elif policies:
+        headings = ("scope", "budget", "strategy", "slate size", "tolerance", "version")
+        console().print(table(headings, (_row(*each) for each in policies.items()), range(3, 5)))
+    else:
+        print("No policies yet. Try: slateblend budget set '*' music=70 podcast=30")
+    for name, entry in entries.items():
+        if entry.fault:
+            kept = "its last good policy is in force" if name in policies else "it is ignored"
+            warning = f"The value stored for {name!r} is invalid, so {kept}: {entry.fault}"
+            print(printable(warning), file=sys.stderr)
+
+
+def _row(scope: str, policy: Policy) -> tuple[str, ...]:
+    strategy = policy.strategy + " (logs the matrix)" * policy.propensity_matrix
+    numbers = (str(policy.slate_size), f"±{percent(policy.tolerance)}")
+    return (scope, describe_budget(policy.shares), strategy, *numbers, policy.version)
+
+
+def print_history(revisions: list[Revision], as_json: bool) -> None:
+    if as_json:
+        print_json(msgspec.to_builtins(revisions))
+    elif revisions:
+        rows = (
+            (
+                f"{r.at:%Y-%m-%d %H:%M:%S}",
+                r.scope,
+                str(r.revision),
+                r.version or "",
+                r.source,
+                _what(r),
+            )
+            for r in revisions
+        )
+        headings = ("when (UTC)", "scope", "revision", "version", "by", "change")
+        console().print(table(headings, rows, range(2, 3)))
+    else:
+        print("No policy has been set yet.")
+
+
+def print_changes(revisions: list[Revision], scope: str | None) -> None:
+    for revision in revisions:
+        version = f" (version {revision.version})" if revision.version else ""
+        print(printable(f"{revision.scope}: {_what(revision)}{version}"))
+    if not revisions:
+        print(printable(f"{scope}: no change") if scope else "No change.")
+
+
+def _what(revision: Revision) -> str:
+    changes = "; ".join(revision.changes)
+    return {"set": changes, "deleted": "deleted", "rejected": f"rejected: {changes}"}[
+        revision.action
+    ]

@@ -1,0 +1,76 @@
+"""`slateblend send` and `slateblend tail`."""
+
+import click
+
+from stream_app.cli.options import KindName
+
+
+@click.command()
+@click.argument("file")
+@click.option(
+    "--topic",
+    type=KindName(("candidates", "impressions", "engagements")),
+    default="candidates",
+    show_default=True,
+)
+def send(file: str, topic: str) -> int:
+    """Put a file's records on a topic.
+
+    FILE is JSON Lines or a JSON array, gzipped or not, or - for standard input. Records go as they
+    are: the worker judges them. One that is too large for Kafka goes to standard error as a dead
+    letter, and the exit status is 1.
+
+    \b
+    Examples:
+      slateblend send requests.jsonl
+      slateblend send clicks.jsonl.gz --topic engagements
+    """
+    import uvloop
+
+    from stream_app.cli.terminal import counted, records_with_progress
+    from stream_app.cli.transfer import send_records
+    from stream_app.files.text import TextSource
+    from stream_app.logs import configure_logs
+    from stream_app.settings import load_settings
+
+    settings = load_settings()
+    configure_logs(settings)
+    name = settings.topic(topic)
+    with TextSource(file) as source:
+        sent, refused = uvloop.run(send_records(settings, name, records_with_progress(source)))
+    click.echo(
+        f"Sent {counted(sent, 'record')} to {name}{f'; refused {refused:,}' * bool(refused)}."
+    )
+    return int(refused > 0)
+
+
+@click.command()
+@click.argument("topic")
+@click.option("--from-beginning", is_flag=True, help="Start at the oldest record, not at the end.")
+@click.option("--dump", is_flag=True, help="Print from the oldest record to today's end, and stop.")
+@click.option("-n", "--count", type=click.IntRange(min=1), help="Stop after this many records.")
+def tail(topic: str, from_beginning: bool, dump: bool, count: int | None) -> None:
+    """Print a topic's records as they arrive, one a line.
+
+    TOPIC is candidates, impressions, engagements, alerts, dead-letters, or a topic's full name.
+    No consumer group's offsets move.
+
+    \b
+    Examples:
+      slateblend tail impressions
+      slateblend tail dead-letters --from-beginning -n 5
+      slateblend tail impressions --dump | gzip >impressions.jsonl.gz
+    """
+    import contextlib
+
+    import uvloop
+
+    from stream_app.cli.transfer import print_topic
+    from stream_app.logs import configure_logs
+    from stream_app.settings import load_settings
+
+    settings = load_settings()
+    configure_logs(settings)
+    # Ctrl-C is the normal end of following, but leaves a dump incomplete.
+    with contextlib.suppress(*[KeyboardInterrupt] * (not dump)):
+        uvloop.run(print_topic(settings, topic, from_beginning, dump, count))

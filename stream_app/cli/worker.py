@@ -1,0 +1,44 @@
+"""`slateblend worker`."""
+
+import click
+
+
+@click.command()
+@click.option("--role", type=click.Choice(["all", "blend"]), default="all", show_default=True)
+def worker(role: str) -> int:
+    """Blend the candidates topic into the impressions topic.
+
+    It waits for Kafka and Redis, creates missing topics, and stops cleanly on SIGTERM or Ctrl-C.
+    Run several to share the partitions.
+
+    \b
+    Example:
+      export SLATEBLEND_KAFKA_BROKERS=kafka:9092 SLATEBLEND_REDIS_URL=redis://redis:6379/0
+      slateblend worker
+    """
+    import signal
+    import sys
+
+    # Until the worker has its own handlers, there is nothing to finish.
+    for signal_number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(signal_number, lambda *_: sys.exit(0))
+
+    import structlog
+    import uvloop
+
+    from stream_app.errors import PlainError
+    from stream_app.logs import configure_logs
+    from stream_app.settings import load_settings
+    from stream_app.worker import run_worker
+
+    settings = load_settings()
+    configure_logs(settings)
+    try:
+        uvloop.run(run_worker(settings, role))
+    except PlainError as error:
+        structlog.get_logger().error(f"The worker has stopped: {error}.")
+        return 1
+    except Exception:
+        structlog.get_logger().exception("The worker has crashed; unconfirmed records will repeat.")
+        return 1
+    return 0

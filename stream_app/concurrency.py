@@ -1,0 +1,78 @@
+"""Waiting, on tasks and on blocking calls, in ways that a signal can always cut short."""
+
+import asyncio
+import threading
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_OVERHEAD_BYTES = 100
+
+
+async def first_of(*routines: Coroutine[Any, Any, object]) -> None:
+    """Run until one ends, and cancel the others. Raises what that one raised."""
+    tasks = [asyncio.create_task(routine) for routine in routines]
+    done, pending = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    for task in pending:
+        task.cancel()
+    await asyncio.gather(*pending, return_exceptions=True)
+    for task in done:
+        task.result()
+
+
+async def in_daemon_thread(call: Callable[[], T]) -> T:
+    """asyncio.to_thread would make Ctrl-C wait for a hung server, or for standard input."""
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        if outcome.set_running_or_notify_cancel():
+            try:
+                outcome.set_result(call())
+            except BaseException as error:
+                outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return await asyncio.wrap_future(outcome)
+
+
+async def in_batches(
+    items: Iterator[T], size_of: Callable[[T], int], max_bytes: int = 2**20
+) -> AsyncIterator[list[T]]:
+    """Whatever a blocking iterator has ready, so that a file goes fast and a pipe without delay."""
+    ready: list[T] = []
+    ready_bytes = 0
+    ended: list[BaseException | None] = []
+    changed = threading.Condition()
+
+    def read() -> None:
+        nonlocal ready_bytes
+        error = None
+        try:
+            for item in items:
+                with changed:
+                    while ready_bytes >= max_bytes:
+                        changed.wait()
+                    ready.append(item)
+                    ready_bytes += size_of(item) + _OVERHEAD_BYTES
+                    changed.notify()
+        except BaseException as raised:
+            error = raised
+        with changed:
+            ended.append(error)
+            changed.notify()
+
+    def take() -> list[T]:
+        nonlocal ready, ready_bytes
+        with changed:
+            changed.wait_for(lambda: ready or ended)
+            batch, ready, ready_bytes = ready, [], 0
+            changed.notify()
+        return batch
+
+    threading.Thread(target=read, daemon=True).start()
+    while batch := await in_daemon_thread(take):
+        yield batch
+    if ended[0] is not None:
+        raise ended[0]

@@ -1,0 +1,19 @@
+"""The error that reaches a person as one sentence, without a traceback."""
+
+from pydantic import ValidationError
+
+
+class PlainError(Exception):
+    """The message names the cause and, where there is one, the remedy."""
+
+
+def describe_faults(error: ValidationError, prefix: str = "") -> str:
+    """Pydantic's faults as 'field: what is wrong', without their values, which may be secrets."""
+    faults = []
+    for fault in error.errors(include_url=False, include_input=False)[:5]:
+        field = ".".join(str(part) for part in fault["loc"])
+        message = fault["msg"].removeprefix("Value error, ").replace("Input should", "should")
+        if field:
+            message = f"{prefix + field.upper() if prefix else field}: {message}"
+        faults.append(message)
+    return "; ".join(faults)

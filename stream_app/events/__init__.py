@@ -1,0 +1,1 @@
+"""The records on the topics: each wire type, and how to read it."""

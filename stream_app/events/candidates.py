@@ -1,0 +1,137 @@
+"""A request's scored candidates."""
+
+from datetime import datetime
+from typing import Annotated, Any, Generic, NamedTuple, TypeVar
+
+import msgspec
+from msgspec import UNSET, Meta, Raw, UnsetType
+
+from blending.slate import MAX_POSITIONS
+from stream_app.events import fields
+from stream_app.events.dead_letters import Reason, Refusal
+from stream_app.events.fields import CleanText, OptionalScalar, Scalar
+from stream_app.events.json_text import RecordDecoder, check_nesting, passed_through
+from stream_app.events.timestamps import read_timestamp
+from stream_app.limits import MAX_CANDIDATES
+
+DEFAULT_SURFACE = "default"
+
+Candidates = TypeVar("Candidates")
+
+
+class Candidate(msgspec.Struct, gc=False):
+    """A candidate in its clean form, which msgspec reads with no help from Python."""
+
+    item_id: CleanText
+    content_type: CleanText
+    score: float | None = None
+    metadata: Raw | UnsetType = UNSET
+
+
+class WrittenCandidate(msgspec.Struct, gc=False):
+    """A scored item. A null, missing or NaN score ranks last in its type."""
+
+    item_id: Scalar
+    content_type: Scalar
+    score: OptionalScalar = None
+    metadata: Raw | UnsetType = UNSET
+
+
+class _Event(msgspec.Struct, Generic[Candidates], gc=False):
+    request_id: Scalar
+    candidates: Candidates
+    surface: OptionalScalar = None
+    market: OptionalScalar = None
+    user_id: OptionalScalar = None
+    timestamp: OptionalScalar = None
+    slate_size: OptionalScalar = None
+    context: Raw | UnsetType = UNSET
+
+
+# For no candidates, Go writes null and Lua writes {}.
+_Written = list[WrittenCandidate] | Annotated[dict[str, Any], Meta(max_length=0)] | None
+
+
+class CandidatesEvent(_Event[_Written], gc=False):
+    """A request's scored candidates. Unknown fields are ignored."""
+
+
+class Request(NamedTuple):
+    request_id: str
+    surface: str
+    market: str | None
+    user_id: str | None
+    timestamp: datetime | None
+    slate_size: int | None
+    context: Raw | UnsetType
+    candidates: list[Candidate]
+
+
+_clean = RecordDecoder(_Event[list[Candidate]])
+_written = RecordDecoder(CandidatesEvent)
+
+
+def read_request(payload: bytes | None) -> Request:
+    """Raises Refusal. A content type of only spaces is left for `blank_type` to report."""
+    event: _Event[Any] | None = _clean.decode_clean(payload)
+    if event is not None and payload is not None:
+        candidates = event.candidates
+        _check_count(candidates)
+        check_nesting(payload, siblings=len(candidates))
+    else:
+        event = _written.decode(payload)
+        candidates = _read_candidates(event.candidates or [])
+    return Request(
+        fields.read_id(event.request_id, "request_id"),
+        fields.read_optional_name(event.surface, "surface") or DEFAULT_SURFACE,
+        fields.read_optional_name(event.market, "market"),
+        fields.read_optional_id(event.user_id, "user_id"),
+        read_timestamp(event.timestamp),
+        _read_slate_size(event.slate_size),
+        passed_through(event.context),
+        candidates,
+    )
+
+
+def blank_type(request: Request) -> Refusal:
+    """Pools show a blank type for free, whereas looking at every candidate would slow all."""
+    index = next(i for i, c in enumerate(request.candidates) if not c.content_type.strip())
+    return Refusal(Reason.INVALID_FIELD, f"candidates[{index}].content_type is empty")
+
+
+def _check_count(candidates: list[Any]) -> None:
+    if len(candidates) > MAX_CANDIDATES:
+        detail = f"candidates has {len(candidates):,} items, over the limit of {MAX_CANDIDATES:,}"
+        raise Refusal(Reason.LIMIT_EXCEEDED, detail)
+
+
+def _read_candidates(written: Any) -> list[Candidate]:
+    _check_count(written)
+    candidates: list[Candidate] = []
+    try:
+        for entry in written:
+            candidates.append(
+                Candidate(
+                    fields.read_id(entry.item_id, "item_id"),
+                    fields.read_id(entry.content_type, "content_type"),
+                    fields.read_optional_number(entry.score, "score"),
+                    entry.metadata,
+                )
+            )
+    except Refusal as refusal:
+        raise Refusal(refusal.reason, f"candidates[{len(candidates)}].{refusal.detail}") from None
+    return candidates
+
+
+def _read_slate_size(value: Any) -> int | None:
+    if value is None or (type(value) is int and 1 <= value <= MAX_POSITIONS):
+        return value
+    size = fields.read_optional_number(value, "slate_size")
+    if size is None:
+        return None
+    if size > MAX_POSITIONS:
+        detail = f"slate_size is {size:g}, over the limit of {MAX_POSITIONS} positions"
+        raise Refusal(Reason.LIMIT_EXCEEDED, detail)
+    if size < 1 or not size.is_integer():
+        raise fields.wrong_value("slate_size", value, f"a whole number from 1 to {MAX_POSITIONS}")
+    return int(size)

@@ -1,0 +1,67 @@
+"""What becomes of a record that cannot be used."""
+
+from enum import StrEnum
+from typing import Annotated
+
+import msgspec
+from msgspec import UNSET, Meta, UnsetType
+
+# In base64, this still fits under a broker's default limit of 1 MB a record.
+_MAX_PAYLOAD_BYTES = 512 * 2**10
+_MAX_DETAIL_CHARACTERS = 500
+
+
+class Reason(StrEnum):
+    INVALID_JSON = "invalid_json"
+    INVALID_FIELD = "invalid_field"
+    LIMIT_EXCEEDED = "limit_exceeded"
+    OUTPUT_REFUSED = "output_refused"
+    INTERNAL_ERROR = "internal_error"
+
+
+class Refusal(Exception):
+    """A record cannot be used. The detail names the field and what is wrong with it."""
+
+    def __init__(self, reason: Reason, detail: str) -> None:
+        super().__init__(detail)
+        self.reason = reason
+        self.detail = detail[:_MAX_DETAIL_CHARACTERS]
+
+
+class DeadLetter(msgspec.Struct, frozen=True):
+    """A record that could not be used, and why."""
+
+    schema_version: int
+    reason: Reason
+    detail: Annotated[str, Meta(description="The field, and what is wrong with it.")]
+    topic: str | None
+    partition: int | None
+    offset: int | None
+    payload_base64: bytes
+    truncated: Annotated[bool, Meta(description="Only the payload's start is here.")]
+    line: Annotated[int, Meta(description="Only for a record from a file.")] | UnsetType = UNSET
+
+
+def dead_letter(
+    refusal: Refusal,
+    payload: bytes | None,
+    *,
+    topic: str | None = None,
+    partition: int | None = None,
+    offset: int | None = None,
+    line: int | UnsetType = UNSET,
+    keep_bytes: int = _MAX_PAYLOAD_BYTES,
+) -> bytes:
+    payload = payload or b""
+    letter = DeadLetter(
+        schema_version=1,
+        reason=refusal.reason,
+        detail=refusal.detail,
+        topic=topic,
+        partition=partition,
+        offset=offset,
+        payload_base64=payload[:keep_bytes],
+        truncated=len(payload) > keep_bytes,
+        line=line,
+    )
+    return msgspec.json.encode(letter)

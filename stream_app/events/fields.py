@@ -1,0 +1,97 @@
+"""Single values as producers write them. Each reader raises a Refusal that names its field."""
+
+import math
+import reprlib
+from decimal import Decimal
+from typing import Annotated, Any
+
+from msgspec import Meta
+
+from blending.names import canonical_name
+from stream_app.events.dead_letters import Reason, Refusal
+from stream_app.limits import MAX_ID_CHARACTERS
+
+_NO_NUMBER = frozenset({"", "null", "none", "na", "n/a"})
+
+
+def _accepts(*json_types: str) -> Meta:
+    """For the JSON Schema only: the readers below do the checking, with better messages."""
+    return Meta(extra_json_schema={"type": list(json_types), "maxLength": MAX_ID_CHARACTERS})
+
+
+Scalar = Annotated[Any, _accepts("string", "number")]
+OptionalScalar = Annotated[Any, _accepts("string", "number", "null")]
+CleanText = Annotated[str, Meta(min_length=1, max_length=MAX_ID_CHARACTERS)]
+
+
+def wrong_value(field: str, value: Any, wanted: str) -> Refusal:
+    if value is None or isinstance(value, bool):
+        shown = {None: "null", True: "true", False: "false"}[value]
+    elif isinstance(value, list | dict):
+        shown = "an array" if isinstance(value, list) else "an object"
+    else:
+        shown = reprlib.repr(value) if isinstance(value, str) else str(value)[:40]
+    return Refusal(Reason.INVALID_FIELD, f"{field} is {shown}, but must be {wanted}")
+
+
+def read_id(value: Any, field: str) -> str:
+    """7, 7.0, 7e0 and "7" are one id."""
+    if type(value) is str:
+        text = value
+    elif type(value) is int:
+        text = str(value)
+    elif type(value) is Decimal:
+        if not value.is_finite() or abs(value.adjusted()) > MAX_ID_CHARACTERS:
+            raise _too_long(field)
+        text = str(int(value)) if value == int(value) else f"{value:f}"
+    else:
+        raise wrong_value(field, value, "a string or a number")
+    if not text:
+        raise Refusal(Reason.INVALID_FIELD, f"{field} is empty")
+    if len(text) > MAX_ID_CHARACTERS:
+        raise _too_long(field)
+    return text
+
+
+def read_optional_id(value: Any, field: str) -> str | None:
+    return None if value is None or value == "" else read_id(value, field)
+
+
+def read_name(value: Any, field: str) -> str:
+    name = canonical_name(read_id(value, field))
+    if not name:
+        raise Refusal(Reason.INVALID_FIELD, f"{field} is empty")
+    if len(name) > MAX_ID_CHARACTERS:
+        raise _too_long(field)
+    return name
+
+
+def read_optional_name(value: Any, field: str) -> str | None:
+    if value is None or (type(value) is str and not value.strip()):
+        return None
+    return read_name(value, field)
+
+
+def read_optional_number(value: Any, field: str) -> float | None:
+    """None for null, NaN and their spellings. May be infinite."""
+    if value is None:
+        return None
+    if type(value) is Decimal:
+        return float(value)
+    if type(value) is int:
+        return float(Decimal(value))
+    if type(value) is not str or "_" in value:
+        raise wrong_value(field, value, "a number")
+    if value.strip().lower() in _NO_NUMBER:
+        return None
+    try:
+        number = float(value)
+    except ValueError:
+        wanted = "a number with a decimal point and no commas" if "," in value else "a number"
+        raise wrong_value(field, value, wanted) from None
+    return None if math.isnan(number) else number
+
+
+def _too_long(field: str) -> Refusal:
+    detail = f"{field} is over the limit of {MAX_ID_CHARACTERS} characters"
+    return Refusal(Reason.LIMIT_EXCEEDED, detail)

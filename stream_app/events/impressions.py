@@ -1,0 +1,62 @@
+"""A slate as it was served, with the probabilities behind it."""
+
+from datetime import datetime
+from typing import Annotated
+
+import msgspec
+from msgspec import UNSET, Meta, Raw, UnsetType
+
+SCHEMA_VERSION = 1
+
+
+class Item(msgspec.Struct, gc=False):
+    """One filled position."""
+
+    position: Annotated[int, Meta(description="From 0.")]
+    item_id: str
+    content_type: str
+    score: float | None
+    rank: Annotated[int, Meta(description="Within the content type, from 0.")]
+    propensity: Annotated[
+        float | None, Meta(description="P(this item at this position), over all possible slates.")
+    ]
+    step_probability: Annotated[float, Meta(description="P(this item here | the items above).")]
+    metadata: Raw | UnsetType = UNSET
+
+
+class PropensityRow(msgspec.Struct, gc=False):
+    """An item that could have been shown, and its probability at each position."""
+
+    item_id: str
+    content_type: str
+    rank: int
+    positions: list[float]
+
+
+class AppliedPolicy(msgspec.Struct, frozen=True):
+    """The policy that made the slate. Scope and version are null where there was none."""
+
+    scope: str | None
+    version: str | None
+    arm: str | None
+    strategy: str
+    budget: dict[str, float]
+
+
+class Impression(msgspec.Struct, gc=False):
+    """A slate as it was served."""
+
+    schema_version: int
+    request_id: str
+    surface: str
+    market: str | None
+    user_id: str | None
+    timestamp: datetime | None
+    slate_size: Annotated[int, Meta(description="Positions asked for; items may be fewer.")]
+    policy: AppliedPolicy
+    pool_sizes: dict[str, int]
+    expected_counts: dict[str, float]
+    log_probability: float
+    items: list[Item]
+    context: Raw | UnsetType = UNSET
+    propensity_matrix: list[PropensityRow] | UnsetType = UNSET

@@ -1,0 +1,178 @@
+"""From a record's bytes to a struct, whichever language's JSON writer made them."""
+
+import re
+from decimal import Decimal, InvalidOperation
+from typing import Generic, TypeVar
+
+import msgspec
+import numpy as np
+from msgspec import UNSET, Raw, UnsetType
+
+from stream_app.events.dead_letters import Reason, Refusal
+from stream_app.files.text import sniff_encoding
+from stream_app.limits import MAX_NESTING, MAX_RECORD_BYTES
+
+T = TypeVar("T")
+
+_CONFLUENT_HEADER_BYTES = 5
+# All up to the next NaN or Infinity outside of a string, as Python, C, Perl and Gson spell them.
+_NON_FINITE = re.compile(
+    rb'((?:[^"NnIi+-]++|"(?:[^"\\]++|\\.)*+"|null|[+-](?![NnIi]))*+)'
+    rb"(?:([+-]?)(?i:(nan)|inf(?:inity)?)|(.*))",
+    re.DOTALL,
+)
+_HALF_SURROGATE = re.compile(
+    rb"((?:[^\\]++|\\[^u]|\\u(?!d[89a-f])|\\ud[89ab]..\\ud[c-f]..)*+)(?:(\\ud[89a-f]..)|.*)",
+    re.DOTALL | re.IGNORECASE,
+)
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
+_DEPTH_STEP = np.zeros(256, np.int8)
+_DEPTH_STEP[list(b"[{")], _DEPTH_STEP[list(b"]}")] = 1, -1
+_FAULT_AT = re.compile(r"(.*?)(?: - at `\$\.?(.*)`)?", re.DOTALL)
+_MISSING = re.compile(r"Object missing required field `(.*)`")
+
+
+def _exact_number(text: str) -> Decimal:
+    """Keeps every digit of an id that was written as a float."""
+    try:
+        return Decimal(text)
+    except InvalidOperation:
+        return Decimal(float(text))
+
+
+class RecordDecoder(Generic[T]):
+    def __init__(self, shape: type[T]) -> None:
+        self._decode = msgspec.json.Decoder(shape, float_hook=_exact_number).decode
+
+    def decode_clean(self, payload: bytes | None) -> T | None:
+        """The quick way: None unless this is standard JSON of just the right shape.
+
+        The caller still owes a `check_nesting`, which is cheaper once it can count the objects.
+        """
+        if payload is None or len(payload) > MAX_RECORD_BYTES:
+            return None
+        try:
+            if not payload.isascii():
+                payload.decode()
+            return self._decode(payload)
+        except (ValueError, RecursionError, msgspec.DecodeError):
+            return None
+
+    def decode(self, payload: bytes | None) -> T:
+        """The lenient way. Raises Refusal."""
+        text = _unwrap(payload)
+        check_nesting(text)
+        try:
+            try:
+                return self._decode(text)
+            except msgspec.ValidationError:
+                raise
+            except msgspec.DecodeError:
+                return self._decode(_standardise(text))
+        except msgspec.ValidationError as error:
+            raise _wrong_shape(str(error), text) from None
+        except msgspec.DecodeError as error:
+            raise _not_json(str(error).removeprefix("JSON is malformed: ")) from None
+
+
+_any_json = RecordDecoder(Raw)
+
+
+def check_size(payload: bytes) -> None:
+    if len(payload) > MAX_RECORD_BYTES:
+        limit = f"{MAX_RECORD_BYTES >> 20} MiB ({MAX_RECORD_BYTES:,} bytes)"
+        raise Refusal(Reason.LIMIT_EXCEEDED, f"the record's size is over the limit of {limit}")
+
+
+def check_nesting(text: bytes, siblings: int = 0) -> None:
+    """`siblings` counts objects known to stand side by side, which add only one level."""
+    if len(text) < 2048:
+        openers = text.count(b"{") + text.count(b"[")
+    else:
+        # "[" and "{" differ in one bit.
+        openers = int(np.count_nonzero((np.frombuffer(text, np.uint8) | 0x20) == 0x7B))
+    if openers - siblings < MAX_NESTING:
+        return
+    if b"\\" in text:
+        text = text.replace(b"\\\\", b"").replace(b'\\"', b"")
+    marks = np.frombuffer(text.translate(None, _NOT_STRUCTURE), np.uint8)
+    in_string = np.logical_xor.accumulate(marks == ord('"'))
+    if np.cumsum(_DEPTH_STEP[marks[~in_string]], dtype=np.int32).max(initial=0) > MAX_NESTING:
+        detail = f"the record's nesting is over the limit of {MAX_NESTING} levels"
+        raise Refusal(Reason.LIMIT_EXCEEDED, detail)
+
+
+def passed_through(value: Raw | UnsetType) -> Raw | UnsetType:
+    """A producer's own JSON, digit for digit, but on one line. null counts as absent."""
+    if value is UNSET:
+        return UNSET
+    compact = msgspec.json.format(value, indent=-1)
+    return UNSET if compact == b"null" else Raw(compact)
+
+
+def standard_json(payload: bytes) -> bytes:
+    """The record as strict JSON on one line, unchanged if it is that already. Raises Refusal."""
+    text = _unwrap(payload).strip()
+    if _any_json.decode_clean(text) is None:
+        text = bytes(_any_json.decode(text))
+    return msgspec.json.format(text, indent=-1) if b"\n" in text or b"\r" in text else text
+
+
+def _unwrap(payload: bytes | None) -> bytes:
+    """The record as UTF-8, less a byte-order mark, Confluent's header and C's closing NUL."""
+    if payload is None:
+        raise _not_json("it has no value (a tombstone)")
+    check_size(payload)
+    framed = payload[:1] == b"\0" and sniff_encoding(payload) == "utf-8-sig"
+    if framed:
+        payload = payload[_CONFLUENT_HEADER_BYTES:]
+        if not payload.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
+            raise _not_json("it is binary, perhaps from Confluent's Avro or Protobuf serializer")
+    encoding = sniff_encoding(payload)
+    try:
+        text = payload.decode(encoding).encode().rstrip(b"\0")
+    except UnicodeDecodeError as error:
+        name = encoding.upper().removesuffix("-SIG")
+        raise _not_json(f"byte {error.start} is not {name}; write the text as UTF-8") from None
+    if not text.strip():
+        raise _not_json("it is empty")
+    return text
+
+
+def _standardise(text: bytes) -> bytes:
+    """NaN becomes null, Infinity a string, and half an emoji (as JavaScript cuts them) U+FFFD."""
+
+    def number(match: re.Match[bytes]) -> bytes:
+        if match[4] is not None:
+            return match[0]
+        return match[1] + (b"null" if match[3] else b'"%bInfinity"' % match[2].lstrip(b"+"))
+
+    def surrogate(match: re.Match[bytes]) -> bytes:
+        return match[1] + rb"\ufffd" if match[2] else match[0]
+
+    return _HALF_SURROGATE.sub(surrogate, _NON_FINITE.sub(number, text))
+
+
+def _not_json(fault: str) -> Refusal:
+    return Refusal(Reason.INVALID_JSON, f"the record is not JSON: {fault[:1].lower()}{fault[1:]}")
+
+
+def _wrong_shape(message: str, text: bytes) -> Refusal:
+    """Reword msgspec's "Expected `object`, got `int` - at `$.candidates[0]`"."""
+    parts = _FAULT_AT.fullmatch(message)
+    fault, path = parts.groups() if parts else (message, None)
+    if missing := _MISSING.fullmatch(fault):
+        field = missing[1]
+        camel_case = re.sub(r"_(.)", lambda letter: letter[1].upper(), field)
+        written_so = camel_case != field and f'"{camel_case}"'.encode() in text
+        hint = f" (the record has {camel_case}: write field names in snake_case)" * written_so
+        return Refusal(
+            Reason.INVALID_FIELD, f"{path + '.' if path else ''}{field} is missing{hint}"
+        )
+    fault = fault.replace("`", "").replace("object | array | null", "array")
+    if not path:
+        hint = "; was it encoded twice?" if text.lstrip().startswith(b'"{') else ""
+        return Refusal(
+            Reason.INVALID_JSON, f"the record is not a JSON object: {fault.lower()}{hint}"
+        )
+    return Refusal(Reason.INVALID_FIELD, f"{path}: {fault.lower()}")

@@ -1,0 +1,84 @@
+"""Times as producers write them, to UTC."""
+
+import re
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from email.utils import parsedate_to_datetime
+from typing import Any
+
+from stream_app.events.fields import wrong_value
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_NUMERIC = re.compile(r"-?\d+(?:\.\d+)?(?:E\+?\d\d?)?")
+_DOTNET = re.compile(r"/DATE\((-?\d+)(?:[+-]\d{4})?\)/")
+# Java's "[Europe/Berlin]", and Go's "CET m=+0.01", each after an offset that says the same.
+_ZONE_AFTER_OFFSET = re.compile(r"(Z|[+-]\d\d:?\d\d)(?:\[.*\]| [A-Z+-]\w+(?: M=\S+)?)$")
+_SPACE_BEFORE_OFFSET = re.compile(r" (?=[+-]\d[\d:]*$)")
+_UTC_BY_NAME = re.compile(r" ?(?:UTC|GMT)$")
+_LEAP_SECOND = re.compile(r"(?<=:59):60")
+_LONGEST = 80
+
+
+def read_timestamp(value: Any, field: str = "timestamp") -> datetime | None:
+    """None where the producer means that it has no time. A time without a zone is in UTC."""
+    try:
+        if type(value) is str:
+            return _from_text(value)
+        if type(value) is int or type(value) is Decimal:
+            return _from_epoch(value)
+    except (ValueError, ArithmeticError):
+        pass
+    if value is None:
+        return None
+    wanted = "RFC 3339, as in 2026-03-01T12:00:00Z, or seconds or milliseconds since 1970"
+    raise wrong_value(field, value, wanted)
+
+
+def from_milliseconds(milliseconds: int | None) -> datetime | None:
+    """A Kafka record's own time. Producers may leave it out, or put anything in it."""
+    if milliseconds is None or not 0 <= milliseconds < 253_402_300_800_000:
+        return None
+    return _EPOCH + timedelta(milliseconds=milliseconds)
+
+
+def _from_epoch(number: int | Decimal) -> datetime | None:
+    """The size tells the unit: 1e11 seconds is the year 5138, and 1e11 milliseconds is 1973."""
+    if not number:
+        return None
+    for below, microseconds in ((10**11, 10**6), (10**14, 10**3), (10**17, 1)):
+        if -below < number < below:
+            return _EPOCH + timedelta(microseconds=int(number * microseconds))
+    return _EPOCH + timedelta(microseconds=int(number // 1000))
+
+
+def _from_text(text: str) -> datetime | None:
+    if len(text) > _LONGEST:
+        raise ValueError
+    # Only the extended form may skip the tests below: fromisoformat reads "1772031200" as a date.
+    if text[4:5] == "-":
+        try:
+            return _in_utc(datetime.fromisoformat(text))
+        except ValueError:
+            pass
+    text = text.strip().upper()
+    if not text:
+        return None
+    if _NUMERIC.fullmatch(text) and len(text) != len("20260301"):
+        return _from_epoch(Decimal(text))
+    if dotnet := _DOTNET.fullmatch(text):
+        return from_milliseconds(int(dotnet[1]))
+    if text[:3].isalpha():
+        moment = parsedate_to_datetime(text)
+        if moment.tzinfo is None and not text.endswith("-0000"):
+            raise ValueError
+        return _in_utc(moment)
+    text = _UTC_BY_NAME.sub("Z", _ZONE_AFTER_OFFSET.sub(r"\1", text))
+    text = _LEAP_SECOND.sub(":59", _SPACE_BEFORE_OFFSET.sub("", text))
+    return _in_utc(datetime.fromisoformat(re.sub(r"^(\d{4})/(\d\d)/", r"\1-\2-", text)))
+
+
+def _in_utc(moment: datetime) -> datetime | None:
+    # Go and .NET write the year 1 for a time that was never set.
+    if moment.year == 1:
+        return None
+    return moment.replace(tzinfo=UTC) if moment.tzinfo is None else moment.astimezone(UTC)

@@ -1,0 +1,178 @@
+"""Cuts JSON Lines, JSON arrays and pretty-printed JSON into records, in bounded memory.
+
+It finds where records end and leaves judging them to the decoder, so that a broken record is
+refused alone and the ones after it are read.
+"""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import msgspec
+
+from stream_app.errors import PlainError
+from stream_app.files.text import TextSource
+from stream_app.limits import MAX_RECORD_BYTES
+
+# Between records: white space, commas, byte-order marks (`cat` leaves them), RFC 7464's separator,
+# no-break spaces, and DOS's end-of-file mark.
+_BETWEEN = re.compile(rb"(?:[\s,\x1a\x1e]++|\xef\xbb\xbf|\xc2\xa0)*+")
+_STRING_BODY = rb'(?:[^"\\\n]++|\\[^\n])*+'
+_FLAT = rb'(?:[^"{}\[\]\n]++|"' + _STRING_BODY + rb'")'
+_UP_TO_STRUCTURE = re.compile(rb"(?:%b|\{%b*+\})*+" % (_FLAT, _FLAT))
+_REST_OF_STRING = re.compile(_STRING_BODY)
+_REST_OF_LINE = re.compile(rb"[^\n]*+")
+_REST_OF_ELEMENT = re.compile(rb'[^",\]\n]*+')
+_TABLE_HEADER = re.compile(rb'(?:"?[\w .]*"?[,;\t])+"?[\w .]*"?\s*')
+_LOOKAHEAD_BYTES = 4096
+
+_is_json = msgspec.json.Decoder(msgspec.Raw).decode
+
+
+class FileRecord(NamedTuple):
+    line: int
+    # A record over the size limit is cut one byte past it.
+    payload: bytes
+
+
+def read_records(source: TextSource) -> Iterator[FileRecord]:
+    """Raises PlainError for a fault of the file as a whole, after the records before that."""
+    return _Splitter(source.chunks(), source.name).records()
+
+
+class _Splitter:
+    def __init__(self, chunks: Iterator[bytes], name: str) -> None:
+        self._chunks, self._name = chunks, name
+        self._buffer = b""
+        self._at = 0
+        # What lies between `_mark` and `_at` belongs to the current record, after `_taken`.
+        self._mark = 0
+        self._taken = bytearray()
+        self._line = 1
+
+    def records(self) -> Iterator[FileRecord]:
+        in_array, array_may_open, first = False, True, True
+        while byte := self._skip_to_record():
+            if byte == b"[" and array_may_open and not in_array:
+                in_array = True
+                self._at += 1
+                continue
+            if byte == b"]" and in_array:
+                in_array, array_may_open = False, True
+                self._at += 1
+                continue
+            line = self._line
+            if byte not in b"{[":
+                self._pass_stray(in_array)
+            elif in_array or not self._pass_whole_line():
+                self._pass_brackets(in_array)
+            payload = self._take()
+            if first and b"request_id" in payload and _TABLE_HEADER.fullmatch(payload[:4096]):
+                raise PlainError(f"{self._name} is a table (CSV), not JSON Lines or a JSON array")
+            array_may_open = first = False
+            yield FileRecord(line, payload)
+        if in_array:
+            raise PlainError(f"{self._name} is cut short: its JSON array has no closing bracket")
+
+    def _skip_to_record(self) -> bytes:
+        """The first byte of the next record, or b"" at the end."""
+        while True:
+            self._pass(_BETWEEN)
+            # A mark of several bytes may straddle two chunks.
+            if self._next_byte() < b"\x80" or len(self._buffer) - self._at > 2 or not self._fill():
+                self._take()
+                return self._next_byte()
+
+    def _pass_stray(self, in_array: bool) -> None:
+        """Move past something that is not an object: a title line, say, or a null in an array."""
+        self._pass(_REST_OF_ELEMENT if in_array else _REST_OF_LINE)
+        while in_array and self._next_byte() == b'"':
+            self._at += 1
+            self._pass_string()
+            self._pass(_REST_OF_ELEMENT)
+
+    def _pass_whole_line(self) -> bool:
+        """The quick way, for a line that is one sound JSON value."""
+        end = self._buffer.find(b"\n", self._at)
+        if end < 0:
+            return False
+        try:
+            _is_json(memoryview(self._buffer)[self._at : end])
+        except (msgspec.DecodeError, RecursionError):
+            return False
+        self._at = end
+        return True
+
+    def _pass_brackets(self, in_array: bool) -> None:
+        """Move past the bracket that closes the record, or to where the next one plainly starts."""
+        depth = 0
+        while byte := self._next_byte():
+            if byte == b"\n" and not in_array and self._next_line_starts_a_record():
+                return
+            self._at += 1
+            if byte in b"{[":
+                depth += 1
+            elif byte in b"}]":
+                depth -= 1
+                if not depth:
+                    return
+            elif byte == b'"':
+                self._pass_string()
+            self._at = self._end_of(_UP_TO_STRUCTURE)
+
+    def _pass_string(self) -> None:
+        """A string that has no closing quote ends with its line."""
+        while True:
+            self._pass(_REST_OF_STRING)
+            if self._next_byte() != b"\\" or len(self._buffer) - self._at > 1 or not self._fill():
+                break
+        if self._next_byte() == b'"':
+            self._at += 1
+
+    def _next_line_starts_a_record(self) -> bool:
+        """True where a record was cut short, rather than spread over several lines."""
+        if self._at + 1 == len(self._buffer):
+            self._fill()
+        if self._buffer[self._at + 1 : self._at + 2] != b"{":
+            return False
+        while (end := self._buffer.find(b"\n", self._at + 1)) < 0:
+            if len(self._buffer) - self._at > MAX_RECORD_BYTES or not self._fill():
+                end = len(self._buffer)
+                break
+        start = max(self._mark, self._at - _LOOKAHEAD_BYTES)
+        above = bytes(self._taken[-64:]) + self._buffer[start : self._at]
+        expects_a_value = above.rstrip().endswith((b"[", b",", b":"))
+        return not expects_a_value or self._buffer.find(b'"request_id"', self._at, end) >= 0
+
+    def _pass(self, run: re.Pattern[bytes]) -> None:
+        self._at = self._end_of(run)
+        while self._at == len(self._buffer) and self._fill():
+            self._at = self._end_of(run)
+
+    def _end_of(self, run: re.Pattern[bytes]) -> int:
+        match = run.match(self._buffer, self._at)
+        return match.end() if match else self._at
+
+    def _next_byte(self) -> bytes:
+        if self._at == len(self._buffer):
+            self._fill()
+        return self._buffer[self._at : self._at + 1]
+
+    def _fill(self) -> bool:
+        chunk = next(self._chunks, b"")
+        if chunk:
+            self._keep()
+            self._buffer = self._buffer[self._at :] + chunk
+            self._at = self._mark = 0
+        return bool(chunk)
+
+    def _keep(self) -> None:
+        self._line += self._buffer.count(b"\n", self._mark, self._at)
+        room = MAX_RECORD_BYTES + 1 - len(self._taken)
+        self._taken += self._buffer[self._mark : min(self._at, self._mark + room)]
+        self._mark = self._at
+
+    def _take(self) -> bytes:
+        self._keep()
+        taken, self._taken = bytes(self._taken), bytearray()
+        return taken

@@ -1,0 +1,139 @@
+"""A file or standard input as UTF-8 with \\n line ends, however it was saved."""
+
+import codecs
+import gzip
+import io
+import os
+import stat
+import zlib
+from collections.abc import Callable, Iterator
+from itertools import chain
+from typing import Self
+
+from stream_app.errors import PlainError
+
+_CHUNK_BYTES = 256 * 2**10
+_SNIFF_BYTES = 8
+_GZIP = b"\x1f\x8b"
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a zip archive or a spreadsheet",
+    b"PAR1": "a Parquet file",
+    b"Obj\x01": "an Avro file",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd",
+    b"BZh": "compressed with bzip2",
+    b"\xfd7zXZ": "compressed with xz",
+    b"%PDF": "a PDF",
+    b"\x89PNG": "a picture",
+}
+# Where the zero bytes fall among four ASCII characters, for text without a byte-order mark.
+_ENCODING_BY_ZEROS: dict[tuple[bool, ...], str] = {
+    (False, True, False, True, False, True, False, True): "utf-16-le",
+    (True, False, True, False, True, False, True, False): "utf-16-be",
+    (False, True, True, True, False, True, True, True): "utf-32-le",
+    (True, True, True, False, True, True, True, False): "utf-32-be",
+}
+
+
+def sniff_encoding(data: bytes) -> str:
+    """The name of a codec that also drops the byte-order mark."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if 0 not in data[:2]:
+        return "utf-8-sig"
+    return _ENCODING_BY_ZEROS.get(tuple(not byte for byte in data[:_SNIFF_BYTES]), "utf-8-sig")
+
+
+class _Replay(io.RawIOBase):
+    """Gives back the bytes that were sniffed, since a pipe cannot seek."""
+
+    def __init__(self, head: bytes, rest: io.FileIO) -> None:
+        self._head, self._rest = head, rest
+
+    def read(self, size: int = -1, /) -> bytes:
+        data, self._head = self._head[:size], self._head[size:]
+        return data or self._rest.read(size)
+
+
+class TextSource:
+    """Reads `path`, or standard input for "-", as data arrives. Raises PlainError."""
+
+    def __init__(self, path: str) -> None:
+        self.name = "standard input" if path == "-" else path
+        try:
+            # Unbuffered, and not sys.stdin: a thread that waits inside a buffer's lock would hang
+            # `close`, and abort the interpreter at exit.
+            self._stream = io.FileIO(0, closefd=False) if path == "-" else io.FileIO(path)
+        except OSError as error:
+            raise PlainError(f"cannot read {self.name}: {str(error.strerror).lower()}") from None
+        status = os.fstat(self._stream.fileno())
+        #: In bytes on disk; None for a pipe.
+        self.size = status.st_size if stat.S_ISREG(status.st_mode) else None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stream.close()
+
+    @property
+    def position(self) -> int:
+        """How much of `size` has been read."""
+        return self._stream.tell() if self.size else 0
+
+    def chunks(self) -> Iterator[bytes]:
+        """Bytes that are not UTF-8 pass unchanged, so that only their own record is refused."""
+        try:
+            yield from _with_unix_line_ends(self._as_utf8())
+        except (EOFError, zlib.error, gzip.BadGzipFile):
+            raise PlainError(f"{self.name} is a gzip file that is cut short or damaged") from None
+        except UnicodeError:
+            raise PlainError(f"{self.name} is UTF-16 or UTF-32 that is cut or damaged") from None
+        except OSError as error:
+            raise PlainError(f"cannot read {self.name}: {error.strerror}") from None
+
+    def read_text(self, max_bytes: int) -> str:
+        content = bytearray()
+        for chunk in self.chunks():
+            content += chunk
+            if len(content) > max_bytes:
+                raise PlainError(f"{self.name} is over the limit of {max_bytes >> 20} MiB")
+        try:
+            return content.decode("utf-8-sig")
+        except UnicodeDecodeError as error:
+            line = content.count(b"\n", 0, error.start) + 1
+            raise PlainError(f"{self.name}: line {line} is not UTF-8; save it as UTF-8") from None
+
+    def _as_utf8(self) -> Iterator[bytes]:
+        read: Callable[[int], bytes] = self._stream.read
+        head = _read_head(read)
+        if head.startswith(_GZIP):
+            read = gzip.GzipFile(fileobj=_Replay(head, self._stream)).read1
+            head = _read_head(read)
+        for magic, kind in _OTHER_FORMATS.items():
+            if head.startswith(magic):
+                raise PlainError(f"{self.name} is {kind}; give it as text, plain or gzipped")
+        chunks = chain([head], iter(lambda: read(_CHUNK_BYTES), b""))
+        encoding = sniff_encoding(head)
+        if encoding == "utf-8-sig":
+            return chunks
+        return (text.encode() for text in codecs.iterdecode(chunks, encoding))
+
+
+def _read_head(read: Callable[[int], bytes]) -> bytes:
+    head = b""
+    while len(head) < _SNIFF_BYTES and (more := read(_SNIFF_BYTES - len(head))):
+        head += more
+    return head
+
+
+def _with_unix_line_ends(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    after_return = False
+    for chunk in chunks:
+        whole = chunk.removeprefix(b"\n") if after_return else chunk
+        after_return = chunk.endswith(b"\r")
+        if b"\r" in whole:
+            whole = whole.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if whole:
+            yield whole

@@ -1,0 +1,1 @@
+"""All that knows Faust's and aiokafka's insides."""

@@ -1,0 +1,112 @@
+"""Reaching the brokers, and having the topics that are needed."""
+
+import asyncio
+from collections.abc import AsyncIterator, Iterable
+from contextlib import asynccontextmanager
+from typing import Any
+
+from aiokafka import errors
+from aiokafka.admin import AIOKafkaAdminClient, NewTopic
+from aiokafka.client import AIOKafkaClient
+
+from stream_app.errors import PlainError
+from stream_app.limits import MAX_RECORD_BYTES
+from stream_app.settings import Settings
+
+# Room beside the largest record for its key, its headers and its batch's own header.
+MAX_MESSAGE_BYTES = MAX_RECORD_BYTES + 2**20
+
+_CONNECT_SECONDS = 8
+_CHECKS_AFTER_CREATION = 25
+
+
+class NotReady(PlainError):
+    """Kafka cannot be used yet, but waiting may help."""
+
+    def __init__(self, awaited: str, remedy: str) -> None:
+        super().__init__(f"cannot reach {awaited}: {remedy}")
+        self.awaited, self.remedy = awaited, remedy
+
+
+def client_options(settings: Settings) -> dict[str, Any]:
+    """What every aiokafka client is created with."""
+    return {"bootstrap_servers": settings.kafka_brokers.split(","), "client_id": "slateblend"}
+
+
+def unreachable(settings: Settings) -> NotReady:
+    return NotReady(
+        f"Kafka at {settings.kafka_brokers}", "start it, or set SLATEBLEND_KAFKA_BROKERS"
+    )
+
+
+def explain(error: errors.KafkaError) -> str:
+    name = getattr(error, "message", None) or type(error).__name__
+    return f"{name} ({error.args[0]})" if error.args else name
+
+
+async def ensure_topics(settings: Settings, topics: Iterable[str]) -> None:
+    """Create those that are missing or, where the broker won't, rely on its auto-creation.
+
+    Raises NotReady.
+    """
+    async with _connected(settings) as admin:
+        existing = set(await admin.list_topics())
+        missing = [topic for topic in topics if topic not in existing]
+        refusals = await _create(admin, settings, missing) if missing else {}
+        for topic in missing:
+            if not await _has_leaders(admin._client, topic, patient=topic not in refusals):
+                why = refusals.get(topic, "it has no leader yet")
+                raise NotReady(f"the topic {topic}", f"create it, as this client could not: {why}")
+
+
+async def existing_topics(settings: Settings) -> set[str]:
+    async with _connected(settings) as admin:
+        return set(await admin.list_topics())
+
+
+@asynccontextmanager
+async def _connected(settings: Settings) -> AsyncIterator[AIOKafkaAdminClient]:
+    admin = AIOKafkaAdminClient(
+        **client_options(settings), request_timeout_ms=_CONNECT_SECONDS * 1000
+    )
+    try:
+        await admin.start()
+        yield admin
+    except (errors.KafkaError, OSError) as error:
+        raise unreachable(settings) from error
+    finally:
+        await admin.close()
+
+
+async def _create(
+    admin: AIOKafkaAdminClient, settings: Settings, topics: list[str]
+) -> dict[str, str]:
+    """Why each topic that was not created was refused."""
+    unsupported = dict.fromkeys(topics, "the broker does not take requests to create topics")
+    if admin._client.cluster.controller is None:
+        return unsupported
+    replicas = settings.topic_replicas or min(3, len(admin._client.cluster.brokers()))
+    config = {"max.message.bytes": str(MAX_MESSAGE_BYTES)}
+    wanted = [
+        NewTopic(t, settings.topic_partitions, replicas, topic_configs=config) for t in topics
+    ]
+    try:
+        response = await admin.create_topics(wanted)
+    except (errors.KafkaError, NotImplementedError):
+        return unsupported
+    return {
+        topic: str(message[0] if message and message[0] else errors.for_code(code).__name__)
+        for topic, code, *message in response.topic_errors
+        if code not in (0, errors.TopicAlreadyExistsError.errno)
+    }
+
+
+async def _has_leaders(client: AIOKafkaClient, topic: str, *, patient: bool) -> bool:
+    await client.add_topic(topic)
+    for _ in range(_CHECKS_AFTER_CREATION if patient else 3):
+        partitions = client.cluster.partitions_for_topic(topic)
+        if partitions and partitions == client.cluster.available_partitions_for_topic(topic):
+            return True
+        await asyncio.sleep(0.2)
+        await client.force_metadata_update()
+    return False

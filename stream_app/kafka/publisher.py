@@ -1,0 +1,133 @@
+"""Writes records, and returns only when the broker has confirmed or refused each one."""
+
+import asyncio
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import count
+from typing import NamedTuple, Self
+
+import structlog
+from aiokafka import AIOKafkaProducer, errors
+from aiokafka.partitioner import murmur2
+
+from stream_app.errors import PlainError
+from stream_app.kafka.cluster import MAX_MESSAGE_BYTES, client_options, explain, unreachable
+from stream_app.settings import Settings
+
+Headers = Sequence[tuple[str, bytes | None]]
+
+# Half of a broker's default limit, so that only a single large record is ever refused for its size.
+_BATCH_BYTES = 512 * 2**10
+_REQUEST_SECONDS = 15
+_TOO_LARGE = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError)
+
+log = structlog.get_logger()
+
+
+class Outgoing(NamedTuple):
+    value: bytes
+    key: bytes | None = None
+    headers: Headers = ()
+
+
+class Publisher:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._turns = count()
+        # Not idempotent: in aiokafka, one refused batch would break its partition's sequence
+        # numbers for good. A repeat has the same bytes, which consumers must allow for anyway.
+        self._producer = AIOKafkaProducer(
+            **client_options(settings),
+            acks="all",
+            max_batch_size=_BATCH_BYTES,
+            max_request_size=2 * MAX_MESSAGE_BYTES,
+            request_timeout_ms=int(min(_REQUEST_SECONDS, settings.kafka_timeout_seconds) * 1000),
+            metadata_max_age_ms=30_000,
+        )
+
+    async def __aenter__(self) -> Self:
+        try:
+            await self._producer.start()
+        except (errors.KafkaError, OSError) as error:
+            await self._producer.stop()
+            raise unreachable(self._settings) from error
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        # Anything still unsent was never acknowledged, so there is no reason to wait for it.
+        self._producer._message_accumulator.fail_all(errors.ProducerClosed())
+        await asyncio.wait([asyncio.ensure_future(self._producer.stop())], timeout=1)
+
+    async def deliver(self, topic: str, records: Sequence[Outgoing]) -> list[int]:
+        """Returns the indices of the records that the broker refuses as too large.
+
+        Passing faults are retried. Raises PlainError for a lasting one, or after the time-out.
+        """
+        deadline = time.monotonic() + self._settings.kafka_timeout_seconds
+        partitions = await self._partition_count(topic, deadline)
+        turn = next(self._turns)
+        by_partition: defaultdict[int, list[int]] = defaultdict(list)
+        for index, record in enumerate(records):
+            # Keys go where Kafka's Java client would put them.
+            spot = turn + index if record.key is None else murmur2(record.key) & 0x7FFFFFFF
+            by_partition[spot % partitions].append(index)
+        writes = [
+            self._write(topic, partition, records, indices, deadline)
+            for partition, indices in by_partition.items()
+        ]
+        if len(writes) == 1:
+            return await writes[0]
+        return sorted(index for refused in await asyncio.gather(*writes) for index in refused)
+
+    async def _partition_count(self, topic: str, deadline: float) -> int:
+        while True:
+            try:
+                return len(await self._producer.partitions_for(topic))
+            except errors.KafkaError as error:
+                await self._pause_or_give_up(error, topic, deadline)
+
+    async def _write(
+        self,
+        topic: str,
+        partition: int,
+        records: Sequence[Outgoing],
+        indices: list[int],
+        deadline: float,
+    ) -> list[int]:
+        """One batch at a time, which keeps the records' order through retries."""
+        refused = []
+        most = len(indices)
+        while indices:
+            batch = self._producer.create_batch()
+            for index in indices[:most]:
+                value, key, headers = records[index]
+                if batch.append(timestamp=None, key=key, value=value, headers=[*headers]) is None:
+                    break
+            size = batch.record_count()
+            batch.close()
+            try:
+                await (await self._producer.send_batch(batch, topic, partition=partition))
+            except _TOO_LARGE:
+                if size > 1:
+                    most = size // 2
+                    continue
+                refused.append(indices[0])
+            except errors.KafkaError as error:
+                await self._pause_or_give_up(error, topic, deadline)
+                continue
+            indices = indices[size:]
+        return refused
+
+    async def _pause_or_give_up(
+        self, error: errors.KafkaError, topic: str, deadline: float
+    ) -> None:
+        if not (error.retriable or isinstance(error, errors.KafkaTimeoutError)):
+            raise PlainError(f"Kafka refuses writes to {topic}: {explain(error)}") from error
+        if time.monotonic() > deadline:
+            seconds = self._settings.kafka_timeout_seconds
+            raise PlainError(
+                f"Kafka has not confirmed a write to {topic} for {seconds:g} s: {explain(error)}"
+            ) from error
+        log.warning("Kafka has not confirmed a write; retrying.", topic=topic, error=explain(error))
+        await asyncio.sleep(0.5)

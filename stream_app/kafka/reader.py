@@ -1,0 +1,78 @@
+"""Reads a topic without a consumer group, so that looking moves nobody's offsets."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from typing import Literal, Self
+
+from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition, errors
+
+from stream_app.errors import PlainError
+from stream_app.kafka.cluster import client_options, explain, unreachable
+from stream_app.settings import Settings
+
+
+class TopicReader:
+    """The starting point is fixed on entry: nothing that is written after that is missed."""
+
+    def __init__(self, settings: Settings, topic: str, start: Literal["beginning", "end"]) -> None:
+        self._settings, self._topic, self._start = settings, topic, start
+        self._ends: dict[TopicPartition, int] = {}
+        self._consumer = AIOKafkaConsumer(
+            topic,
+            **client_options(settings),
+            enable_auto_commit=False,
+            isolation_level="read_committed",
+            # For partitions that are added later, and for records that retention overtakes.
+            auto_offset_reset="earliest",
+            fetch_max_wait_ms=100,
+            metadata_max_age_ms=30_000,
+        )
+
+    async def __aenter__(self) -> Self:
+        try:
+            await self._consumer.start()
+            async with asyncio.timeout(10):
+                while not self._consumer.assignment():  # noqa: ASYNC110
+                    await asyncio.sleep(0.01)
+            self._ends = await self._consumer.end_offsets(list(self._consumer.assignment()))
+        except (errors.KafkaError, OSError) as error:
+            await self._consumer.stop()
+            raise unreachable(self._settings) from error
+        if self._start == "end":
+            for partition, offset in self._ends.items():
+                self._consumer.seek(partition, offset)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._consumer.stop()
+
+    async def poll(self, seconds: float) -> list[ConsumerRecord]:
+        try:
+            fetched = await self._consumer.getmany(timeout_ms=int(seconds * 1000), max_records=2000)
+        except errors.KafkaError as error:
+            raise PlainError(f"cannot read {self._topic}: {explain(error)}") from error
+        return [record for records in fetched.values() for record in records]
+
+    async def follow(self) -> AsyncIterator[list[ConsumerRecord]]:
+        while True:
+            yield await self.poll(1)
+
+    async def up_to_the_end(self) -> AsyncIterator[list[ConsumerRecord]]:
+        """Until each partition's end as it was on entry."""
+        unfinished = dict(self._ends)
+        while unfinished:
+            try:
+                async with asyncio.timeout(self._settings.kafka_timeout_seconds):
+                    records = await self._read_some(unfinished)
+            except TimeoutError:
+                raise unreachable(self._settings) from None
+            yield [r for r in records if r.offset < self._ends.get((r.topic, r.partition), 0)]
+
+    async def _read_some(self, unfinished: dict[TopicPartition, int]) -> list[ConsumerRecord]:
+        records: list[ConsumerRecord] = []
+        while unfinished and not records:
+            records = await self.poll(0.1)
+            for partition, end in list(unfinished.items()):
+                if await self._consumer.position(partition) >= end:
+                    del unfinished[partition]
+        return records

@@ -1,0 +1,43 @@
+"""Logs go to standard error: readable on a terminal, JSON elsewhere."""
+
+import logging
+import sys
+
+import structlog
+
+from stream_app.settings import Settings
+
+# These repeat each failed attempt several times a second. The worker reports the outcome itself.
+_CHATTY_LIBRARIES = ("aiokafka", "faust", "mode", "stream_app.kafka.transport")
+
+
+def configure_logs(settings: Settings) -> None:
+    readable = settings.log_format == "console" or (
+        settings.log_format == "auto" and sys.stderr.isatty()
+    )
+    stamps: list[structlog.typing.Processor] = [
+        structlog.processors.add_log_level,
+        structlog.processors.TimeStamper(fmt="%H:%M:%S" if readable else "iso", utc=not readable),
+        structlog.processors.format_exc_info,
+    ]
+    renderer: structlog.typing.Processor = structlog.processors.JSONRenderer()
+    if readable:
+        renderer = structlog.dev.ConsoleRenderer(
+            colors=sys.stderr.isatty(),
+            repr_native_str=True,
+            exception_formatter=structlog.dev.plain_traceback,
+        )
+    level = logging.getLevelNamesMapping()[settings.log_level.upper()]
+    structlog.configure(
+        processors=[*stamps, renderer],
+        wrapper_class=structlog.make_filtering_bound_logger(level),
+        logger_factory=structlog.WriteLoggerFactory(sys.stderr),
+    )
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(
+        structlog.stdlib.ProcessorFormatter(processor=renderer, foreign_pre_chain=stamps)
+    )
+    debugging = level == logging.DEBUG
+    logging.basicConfig(level=logging.INFO if debugging else logging.WARNING, handlers=[handler])
+    for name in _CHATTY_LIBRARIES:
+        logging.getLogger(name).setLevel(logging.INFO if debugging else logging.CRITICAL + 1)

@@ -1,0 +1,1 @@
+"""Policies: what they hold, and which one applies to a request."""

@@ -1,0 +1,41 @@
+"""What differs between two policies, in words."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from stream_app.policy.document import Policy
+
+
+def percent(share: float) -> str:
+    return f"{share * 100:.4g}%"
+
+
+def describe_budget(shares: Mapping[str, float]) -> str:
+    largest_first = sorted(shares.items(), key=lambda entry: -entry[1])
+    return ", ".join(f"{name} {percent(share)}" for name, share in largest_first)
+
+
+def describe_changes(before: Policy | None, after: Policy) -> list[str]:
+    new = after.model_dump(by_alias=True, exclude={"budget"})
+    if before is None:
+        given = [f"{name} {_shown(new[name])}" for name in after.as_document() if name in new]
+        return [describe_budget(after.shares), *given]
+
+    def share(policy: Policy, name: str) -> str:
+        return percent(policy.shares[name]) if name in policy.shares else "unnamed"
+
+    old = before.model_dump(by_alias=True)
+    return [
+        f"{name} {share(before, name)} → {share(after, name)}"
+        for name in sorted({*before.shares, *after.shares})
+        if before.shares.get(name) != after.shares.get(name)
+    ] + [
+        f"{name} {_shown(old[name])} → {_shown(new[name])}"
+        for name in new
+        if old[name] != new[name]
+    ]
+
+
+def _shown(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)

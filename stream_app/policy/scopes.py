@@ -1,0 +1,71 @@
+"""Which policy applies to a request."""
+
+import reprlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from blending.budget import Budget
+from blending.names import canonical_name
+from blending.slate import Strategy
+from blending.strategies import strategy_named
+from stream_app.events.impressions import AppliedPolicy
+from stream_app.limits import MAX_ID_CHARACTERS
+from stream_app.policy.document import InvalidPolicy, Policy
+
+EVERYWHERE = "*"
+
+
+def canonical_scope(written: str) -> str:
+    """Raises InvalidPolicy for a scope that no request could match."""
+    parts = [canonical_name(part) for part in written.split("/")]
+    scope = "/".join(parts)
+    shown = reprlib.repr(written)
+    if not parts[-1] or not scope.isprintable() or (EVERYWHERE in parts and len(parts) > 1):
+        raise InvalidPolicy(f"{shown} is not a scope: write surface/market, surface or *")
+    if max(map(len, parts)) > MAX_ID_CHARACTERS or len(scope) > 2 * MAX_ID_CHARACTERS + 1:
+        raise InvalidPolicy(
+            f"the scope {shown} is over the limit of {MAX_ID_CHARACTERS} characters"
+        )
+    return scope
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """A policy, with all that each request needs from it worked out once."""
+
+    policy: Policy
+    budget: Budget | None
+    strategy: Strategy
+    applied: AppliedPolicy
+
+    @classmethod
+    def of(cls, scope: str, policy: Policy) -> "Plan":
+        applied = AppliedPolicy(scope, policy.version, None, policy.strategy, dict(policy.shares))
+        return cls(policy, policy.shares, strategy_named(policy.strategy), applied)
+
+
+NO_POLICY = Plan(
+    Policy.model_construct(budget={}, strategy="score"),
+    None,
+    strategy_named("score"),
+    AppliedPolicy(None, None, None, "score", {}),
+)
+
+
+class PolicySet:
+    """The policies in force at one moment. It never changes, so threads can share it."""
+
+    def __init__(self, policies: Mapping[str, Policy]) -> None:
+        self.policies = policies
+        self._plans: dict[str, Plan] = {}
+
+    def plan_for(self, surface: str, market: str | None) -> Plan:
+        scope = f"{surface}/{market}" if market else surface
+        if scope not in self.policies:
+            scope = surface if surface in self.policies else EVERYWHERE
+        return self._plans.get(scope) or self._plan(scope)
+
+    def _plan(self, scope: str) -> Plan:
+        policy = self.policies.get(scope)
+        plan = self._plans[scope] = NO_POLICY if policy is None else Plan.of(scope, policy)
+        return plan

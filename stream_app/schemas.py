@@ -1,0 +1,25 @@
+"""JSON Schemas, generated from the types that the code reads and writes."""
+
+from typing import Any
+
+import msgspec
+
+from stream_app.events.candidates import CandidatesEvent
+from stream_app.events.dead_letters import DeadLetter
+from stream_app.events.impressions import Impression
+from stream_app.policy.document import Policy
+
+_EVENTS: dict[str, type] = {
+    "candidates": CandidatesEvent,
+    "impressions": Impression,
+    "dead-letters": DeadLetter,
+}
+
+
+def json_schema(name: str) -> dict[str, Any]:
+    if name == "policy":
+        schema = Policy.model_json_schema()
+    else:
+        definitions = msgspec.json.schema(_EVENTS[name])["$defs"]
+        schema = {**definitions.pop(_EVENTS[name].__name__), "$defs": definitions}
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

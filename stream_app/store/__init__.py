@@ -1,0 +1,1 @@
+"""All that knows Redis and its keys."""

@@ -1,0 +1,209 @@
+"""Policies in Redis: the public hash, its ledger, and each scope's history."""
+
+import random
+import time
+from collections.abc import Callable, Mapping
+from datetime import UTC, datetime
+from typing import Any
+
+import msgspec
+import redis
+
+from stream_app.errors import PlainError
+from stream_app.policy.document import InvalidPolicy, Policy, policy_from
+from stream_app.store.ledger import Entry, Ledger, Revision
+
+HISTORY_LENGTH = 200
+_ATTEMPTS = 200
+
+_decode_entry = msgspec.json.Decoder(Entry).decode
+_decode_revision = msgspec.json.Decoder(Revision).decode
+
+
+class NotSaved(redis.ResponseError):
+    """Redis could be read but not written: it is full, say, or a replica."""
+
+    def __init__(self, cause: redis.RedisError, ledger: Ledger) -> None:
+        super().__init__(str(cause).rpartition("caused error: ")[2])
+        self.ledger = ledger
+
+
+class PolicyStore:
+    """Each method is one transaction, and raises redis.RedisError or PlainError."""
+
+    def __init__(self, client: redis.Redis, namespace: str) -> None:
+        self._client = client
+        self._hash = f"{namespace}:policies"
+        # The braces put these keys in the hash's own slot, as a transaction on a cluster needs.
+        self._prefix = f"{namespace}:{{{self._hash}}}"
+        self._ledger = f"{self._prefix}:ledger"
+
+    def sync(self, remembered: Mapping[str, Entry] | None = None) -> Ledger:
+        """Take in plain HSETs, and put back the `remembered` scopes that Redis has lost."""
+        return self._transact(lambda ledger: None, remembered or {})
+
+    def read(self) -> Ledger:
+        """Like `sync`, but content with a Redis that it cannot write to."""
+        try:
+            return self.sync()
+        except NotSaved as error:
+            return error.ledger
+
+    def set_fields(self, scope: str, fields: Mapping[str, Any], source: str) -> Ledger:
+        """Change some fields of a scope's policy and keep the others."""
+
+        def change(ledger: Ledger) -> None:
+            current = ledger.policy(scope)
+            if current is None and "budget" not in fields:
+                raise InvalidPolicy(f"{scope!r} has no policy yet: give shares, as in music=70")
+            kept = current.as_document() if current else {}
+            ledger.put(scope, policy_from({**kept, **fields}), source)
+
+        return self._transact(change)
+
+    def apply(self, policies: Mapping[str, Policy], *, prune: bool, dry_run: bool) -> Ledger:
+        def change(ledger: Ledger) -> None:
+            for scope, entry in list(ledger.entries.items()):
+                if prune and entry.seen and scope not in policies:
+                    ledger.delete(scope, "budget apply")
+            for scope, policy in policies.items():
+                ledger.put(scope, policy, "budget apply")
+
+        if not dry_run:
+            return self._transact(change)
+        ledger = self.read()
+        change(ledger)
+        return ledger
+
+    def delete(self, scope: str, source: str) -> Ledger:
+        return self._transact(lambda ledger: ledger.delete(scope, source))
+
+    def rollback(self, scope: str, target: str | None, source: str) -> Ledger:
+        """Return to a revision or version; by default, to what held before the latest change."""
+
+        def change(ledger: Ledger) -> None:
+            unsaved = [revision for revision in ledger.revisions if revision.scope == scope]
+            history = unsaved[::-1] + self._read_history(scope)
+            revision = _rollback_target(scope, history, target)
+            ledger.put(scope, policy_from(revision.policy), source)
+
+        return self._transact(change)
+
+    def history(self, *scopes: str) -> list[Revision]:
+        """Of the given scopes or else of all, newest first."""
+        ledger = self.read()
+        return sorted(
+            self._read_history(*(scopes or ledger.entries)),
+            key=lambda revision: (revision.at, revision.revision),
+            reverse=True,
+        )
+
+    def watch(self) -> "ChangeWatch":
+        return ChangeWatch(self._client.pipeline(), self._hash, self._ledger)
+
+    def _history_key(self, scope: str) -> str:
+        return f"{self._prefix}:history:{scope}"
+
+    def _read_history(self, *scopes: str) -> list[Revision]:
+        with self._client.pipeline(transaction=False) as pipeline:
+            for scope in scopes:
+                pipeline.lrange(self._history_key(scope), 0, -1)
+            return [_decode_revision(line) for lines in pipeline.execute() for line in lines]
+
+    def _transact(
+        self, change: Callable[[Ledger], None], remembered: Mapping[str, Entry] | None = None
+    ) -> Ledger:
+        for attempt in range(_ATTEMPTS):
+            with self.watch() as watch:
+                ledger = self._load(watch.pipeline)
+                ledger.restore(remembered or {})
+                ledger.catch_up()
+                change(ledger)
+                self._queue_writes(watch.begin(), ledger)
+                try:
+                    if not watch.commit_failed():
+                        return ledger
+                except redis.ResponseError as error:
+                    raise NotSaved(error, ledger) from error
+            time.sleep(random.uniform(0, 0.002 * min(attempt, 25)))
+        raise PlainError("the policies keep changing under other writers; try again")
+
+    def _load(self, reader: Any) -> Ledger:
+        written, stored = reader.hgetall(self._hash), reader.hgetall(self._ledger)
+        seconds, microseconds = reader.time()
+        entries = {}
+        for scope, entry in stored.items():
+            try:
+                entries[scope.decode()] = _decode_entry(entry)
+            except (msgspec.DecodeError, UnicodeError):
+                # Whoever wrote here by hand cost this scope its fallback, but not its policy.
+                continue
+        now = datetime.fromtimestamp(seconds, UTC).replace(microsecond=microseconds)
+        return Ledger(entries, written, now)
+
+    def _queue_writes(self, pipeline: Any, ledger: Ledger) -> None:
+        for field, value in ledger.field_writes.items():
+            if value is None:
+                pipeline.hdel(self._hash, field)
+            else:
+                pipeline.hset(self._hash, field, value)
+        for scope, entry in ledger.changed_entries().items():
+            pipeline.hset(self._ledger, scope, msgspec.json.encode(entry))
+        for revision in ledger.revisions:
+            pipeline.lpush(self._history_key(revision.scope), msgspec.json.encode(revision))
+            pipeline.ltrim(self._history_key(revision.scope), 0, HISTORY_LENGTH - 1)
+
+
+class ChangeWatch:
+    """A WATCH on some keys. It holds a connection until it is closed."""
+
+    def __init__(self, pipeline: Any, *keys: str) -> None:
+        self.pipeline = pipeline
+        try:
+            self.pipeline.watch(*keys)
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> "ChangeWatch":
+        return self
+
+    def __exit__(self, error_type: object, error: BaseException | None, traceback: object) -> None:
+        self.close()
+        # redis-py reports a lost connection as a WatchError too.
+        if isinstance(error, redis.WatchError) and error.__context__:
+            raise error.__context__
+
+    def begin(self) -> Any:
+        self.pipeline.multi()
+        return self.pipeline
+
+    def commit_failed(self) -> bool:
+        """True if the keys have changed since the WATCH, in which case nothing was written."""
+        try:
+            self.pipeline.execute()
+        except redis.WatchError as error:
+            if error.__context__:
+                raise error.__context__ from None
+            return True
+        return False
+
+    def close(self) -> None:
+        self.pipeline.reset()
+
+
+def _rollback_target(scope: str, history: list[Revision], target: str | None) -> Revision:
+    if not history:
+        raise PlainError(f"{scope!r} has no history; `budget history` lists every scope's")
+    good = [revision for revision in history if revision.policy is not None]
+    if target is not None:
+        wanted = target.strip().lstrip("#").lower()
+        good = [r for r in good if wanted in (str(r.revision), r.version)]
+    elif history[0].action == "set":
+        good = [r for r in good if r.version != history[0].version]
+    if not good:
+        which = (
+            "earlier policy" if target is None else f"policy with revision or version {target!r}"
+        )
+        raise PlainError(f"{scope!r} has no {which}; see `budget history`")
+    return good[0]

@@ -1,0 +1,120 @@
+"""Keeps a worker's policies current from a thread of its own, off the path of requests."""
+
+import threading
+import time
+from collections.abc import Mapping
+
+import redis
+import structlog
+
+from stream_app.errors import PlainError
+from stream_app.policy.scopes import PolicySet
+from stream_app.store.ledger import RESTORED, Entry, Ledger, policy_of
+from stream_app.store.policies import ChangeWatch, NotSaved, PolicyStore
+
+POLL_SECONDS = 0.2
+
+log = structlog.get_logger()
+
+
+class PolicyWatcher:
+    """Polls, because pub/sub can die in silence and plain HSETs publish nothing.
+
+    A poll costs the same for one scope as for 10,000: an empty transaction under WATCH tells
+    whether the hash has changed, and only then is it read.
+    """
+
+    def __init__(self, store: PolicyStore) -> None:
+        self.current = PolicySet({})
+        #: The scopes whose stored value is not in force, and why.
+        self.faults: Mapping[str, str] = {}
+        self.refreshed_at = time.monotonic()
+        self._store = store
+        self._watch: ChangeWatch | None = None
+        self._seen_in_redis: Mapping[str, Entry] = {}
+        self._saved = True
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._poll, name="policies", daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    def refresh(self) -> None:
+        """Blocks. Raises redis.RedisError, and then `current` stays as it was."""
+        previous, self._watch = self._watch, None
+        try:
+            # The new watch begins before the old one ends, so no change falls between them.
+            self._watch = self._store.watch()
+            if previous is not None:
+                previous.begin()
+            if previous is None or previous.commit_failed():
+                self._reload()
+        except BaseException:
+            if self._watch is not None:
+                self._watch.close()
+                self._watch = None
+            raise
+        finally:
+            if previous is not None:
+                previous.close()
+        self.refreshed_at = time.monotonic()
+
+    def _poll(self) -> None:
+        failing = False
+        while not self._stopping.wait(POLL_SECONDS):
+            try:
+                self.refresh()
+            except Exception as error:
+                if not failing:
+                    log.warning(
+                        "Cannot read the policies; the last good ones stay in force.",
+                        error=str(error),
+                        exc_info=not isinstance(error, redis.RedisError | PlainError),
+                    )
+                failing = True
+            else:
+                if failing:
+                    log.info("The policies can be read again.")
+                failing = False
+
+    def _reload(self) -> None:
+        try:
+            ledger = self._store.sync(self._seen_in_redis)
+        except NotSaved as error:
+            if self._saved:
+                log.warning("Cannot write the policies' history to Redis.", error=str(error))
+            ledger, self._saved = error.ledger, False
+            self._seen_in_redis = {**self._seen_in_redis, **ledger.stored}
+        else:
+            self._seen_in_redis, self._saved = ledger.entries, True
+            if lost := sorted({r.scope for r in ledger.revisions if r.source == RESTORED}):
+                log.warning("Redis had lost policies; they were written back.", scopes=lost[:20])
+        self._adopt(ledger)
+
+    def _adopt(self, ledger: Ledger) -> None:
+        before = self.current.policies
+        policies, faults = {}, {}
+        for scope, entry in ledger.entries.items():
+            policy = policy_of(entry)
+            if entry.fault:
+                faults[scope] = entry.fault
+            elif entry.policy is not None and policy is None:
+                faults[scope] = "the policy needs a newer release of slateblend"
+            if scope in faults and (policy is None or not self._saved):
+                policy = before.get(scope, policy)
+            if policy is not None:
+                policies[scope] = policy
+        self.current = PolicySet(policies)
+
+        changed = [s for s, policy in policies.items() if before.get(s) is not policy]
+        for scope in changed[:20]:
+            log.info("Policy in force.", scope=scope, version=policies[scope].version)
+        for scope in sorted(before.keys() - policies.keys())[:20]:
+            log.info("Policy deleted.", scope=scope)
+        for scope, fault in sorted(faults.items() - self.faults.items())[:20]:
+            kept = "its last good one stays in force" if scope in policies else "it is ignored"
+            log.error(f"A scope's policy is invalid; {kept}.", scope=scope, fault=fault)
+        self.faults = faults

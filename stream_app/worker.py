@@ -1,0 +1,110 @@
+"""A worker's life: wait for the servers, run the agents, stop cleanly."""
+
+import asyncio
+import signal
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack
+
+import redis
+import structlog
+
+from stream_app.agents.blend import BlendAgent
+from stream_app.agents.dead_letters import DeadLetterOutlet
+from stream_app.concurrency import first_of, in_daemon_thread
+from stream_app.errors import PlainError
+from stream_app.kafka.cluster import NotReady, ensure_topics
+from stream_app.kafka.publisher import Publisher
+from stream_app.kafka.transport import BatchApp
+from stream_app.metrics import Metrics
+from stream_app.settings import TOPIC_KINDS, Settings
+from stream_app.store import connection
+from stream_app.store.policies import PolicyStore
+from stream_app.store.policy_watcher import PolicyWatcher
+from stream_app.web.server import serving
+
+_SECONDS_BETWEEN_REMINDERS = 30
+
+log = structlog.get_logger()
+
+
+async def run_worker(settings: Settings, role: str) -> None:
+    """Returns after SIGTERM or SIGINT. Raises what crashed an agent."""
+    stop = asyncio.Event()
+    for signal_number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(signal_number, stop.set)
+
+    metrics = Metrics()
+    policies = PolicyWatcher(PolicyStore(connection.connect(settings), settings.namespace))
+    async with AsyncExitStack() as stack:
+        await stack.enter_async_context(serving(settings, metrics))
+        await first_of(_wait_for_servers(settings, policies), stop.wait())
+        if stop.is_set():
+            return
+        policies.start()
+        stack.callback(policies.stop)
+        if not policies.current.policies:
+            log.warning(
+                "No policy yet, so slates are sorted by score: see `slateblend budget set`."
+            )
+
+        publisher = await stack.enter_async_context(Publisher(settings))
+        dead_letters = DeadLetterOutlet(publisher, settings.topic("dead-letters"), metrics)
+        blend = BlendAgent(settings, policies, publisher, dead_letters, metrics)
+        apps = [BatchApp(settings, "blend", [settings.topic("candidates")], blend)]
+        for app in apps:
+            stack.push_async_callback(app.stop)
+        log.info("Worker started.", role=role, namespace=settings.namespace)
+        await first_of(stop.wait(), *map(_run_until_crashed, apps))
+        await _drain(apps, settings.shutdown_seconds, stop)
+    log.info("Worker stopped.")
+
+
+async def _run_until_crashed(app: BatchApp) -> None:
+    await app.start()
+    await app.wait_until_stopped()
+    raise app.crash_reason or PlainError(f"the agent of {app.conf.id} has ended")
+
+
+async def _drain(apps: list[BatchApp], seconds: float, stop: asyncio.Event) -> None:
+    """A second signal ends the wait."""
+    log.info("Stopping once the records in hand are confirmed.")
+    stop.clear()
+    drains = [asyncio.create_task(app.batches.drain()) for app in apps]
+    await first_of(asyncio.wait(drains, timeout=seconds), stop.wait())
+    if unfinished := [drain for drain in drains if not drain.done()]:
+        for drain in unfinished:
+            drain.cancel()
+        raise PlainError("stopped with records unconfirmed; the next worker will handle them again")
+
+
+async def _wait_for_servers(settings: Settings, policies: PolicyWatcher) -> None:
+    """Blending before the policies are known would serve slates that ignore their budgets."""
+
+    async def read_policies() -> None:
+        try:
+            await in_daemon_thread(policies.refresh)
+        except redis.RedisError as error:
+            if not connection.is_passing(error):
+                raise PlainError(connection.explain(error, settings)) from None
+            remedy = "start it, or set SLATEBLEND_REDIS_URL"
+            raise NotReady(f"Redis at {settings.redis_address}", remedy) from None
+
+    async def have_topics() -> None:
+        needed = ("candidates", "impressions", "dead-letters")
+        await ensure_topics(settings, [settings.topic(k) for k in TOPIC_KINDS if k in needed])
+
+    await asyncio.gather(_keep_trying(read_policies), _keep_trying(have_topics))
+
+
+async def _keep_trying(attempt: Callable[[], Awaitable[None]]) -> None:
+    said, said_at = "", 0.0
+    while True:
+        try:
+            return await attempt()
+        except NotReady as error:
+            sentence = f"Waiting for {error.awaited}: {error.remedy}."
+            if sentence != said or time.monotonic() - said_at > _SECONDS_BETWEEN_REMINDERS:
+                said, said_at = sentence, time.monotonic()
+                log.warning(sentence)
+        await asyncio.sleep(0.5)

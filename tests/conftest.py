@@ -1,0 +1,60 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from stream_app.demo.servers import embedded_valkey, free_port
+from tests.servers.kafka import KafkaBroker, missing_tools
+from tests.system import System
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=200
+)
+settings.load_profile("seeded")
+
+
+def unavailable(why):
+    """CI must not pass by skipping."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(why)
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        unavailable("the reference data in ../shared/data is not there")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def java_and_maven():
+    if missing := missing_tools():
+        unavailable(
+            f"real Kafka needs Java 17+ and Maven, and {' and '.join(missing)} is not on PATH"
+        )
+
+
+@pytest.fixture(scope="session")
+def kafka(java_and_maven, tmp_path_factory):
+    with KafkaBroker(tmp_path_factory.mktemp("kafka")) as broker:
+        yield broker
+
+
+@pytest.fixture(scope="session")
+def redis_port(tmp_path_factory):
+    port = free_port()
+    with embedded_valkey(tmp_path_factory.mktemp("valkey"), port):
+        yield port
+
+
+@pytest.fixture
+def system(tmp_path, kafka, redis_port):
+    with System(tmp_path, kafka, redis_port) as system:
+        yield system
+
+
+@pytest.fixture
+def redis_only(tmp_path, redis_port):
+    with System(tmp_path, redis_port=redis_port) as system:
+        yield system
