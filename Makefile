@@ -1,0 +1,34 @@
+PYTHON ?= python3
+
+.PHONY: help demo test lint clean
+
+help:
+	@echo "make demo    watch the whole system run on embedded servers"
+	@echo "make test    run the tests (those on real Kafka need Java 17+ and Maven)"
+	@echo "make lint    run ruff and mypy"
+	@echo "make clean   remove the virtual environments and downloads"
+
+demo: .venv-demo/installed
+	@.venv-demo/bin/slateblend demo $(ARGS)
+
+test: .venv/installed
+	.venv/bin/pytest $(ARGS)
+
+lint: .venv/installed
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+clean:
+	rm -rf .venv .venv-demo .cache
+
+.venv-demo/installed: EXTRAS = embedded
+.venv/installed: EXTRAS = embedded,dev
+
+%/installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"slateblend needs Python 3.11 or later: try make PYTHON=python3.12")'
+	@echo "Installing into $*; this takes a minute, once."
+	@$(PYTHON) -m venv $*
+	@$*/bin/python -m pip install --quiet --disable-pip-version-check --editable '.[$(EXTRAS)]'
+	@touch $@

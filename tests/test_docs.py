@@ -1,0 +1,59 @@
+import doctest
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+import blending
+from stream_app.metrics import Metrics
+from stream_app.policy.document import Policy
+from stream_app.settings import Settings
+from tests.system import parsed_lines, slateblend
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def page(name):
+    return (ROOT / "docs" / f"{name}.md").read_text()
+
+
+@pytest.mark.parametrize("path", [p for p in PAGES if ">>>" in p.read_text()], ids=lambda p: p.name)
+def test_the_python_examples_run(path):
+    assert doctest.testfile(str(path), module_relative=False).failed == 0
+
+
+@pytest.mark.parametrize("module", [blending, blending.budget])
+def test_the_docstrings_examples_run(module):
+    failed, attempted = doctest.testmod(module)
+    assert attempted > failed == 0
+
+
+def test_the_example_request_gives_the_example_impression(tmp_path):
+    request, impression = re.findall(r"```json\n(.*?)```", page("events"), re.DOTALL)[:2]
+    (tmp_path / "p.yaml").write_text("home: {budget: {music: 70, podcast: 30}}")
+    result = slateblend("blend", "-", "--policy", tmp_path / "p.yaml", stdin=request.encode())
+    assert json.loads(result.stdout) == json.loads(impression)
+
+
+def test_the_example_files_work_together():
+    files = ROOT / "examples" / "requests.jsonl", ROOT / "examples" / "policies.yaml"
+    impressions = parsed_lines(slateblend("blend", files[0], "--policy", files[1]).stdout)
+    assert [impression["policy"]["scope"] for impression in impressions] == ["home/de", "*"]
+
+
+def test_every_setting_policy_field_and_metric_is_described():
+    assert set(re.findall(r"SLATEBLEND_(\w+)", page("settings"))) == {
+        name.upper() for name in Settings.model_fields
+    }
+    assert set(Policy.model_fields) <= set(re.findall(r"^\| `(\w+)`", page("policies"), re.M))
+    assert set(re.findall(r"`(slateblend_\w+?)(?:_total)?`", page("operations"))) == {
+        metric.name for metric in Metrics().registry.collect()
+    }
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(path):
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", path.read_text()):
+        assert (path.parent / target).exists(), target
