@@ -4,6 +4,7 @@ import unicodedata
 
 
 def canonical_name(name: str) -> str:
-    """Drop outer spaces, letter case, and the difference between Unicode's two ways to write é."""
-    folded = name.strip().casefold()
-    return folded if folded.isascii() else unicodedata.normalize("NFC", folded)
+    """Drop outer spaces, letter case, and Unicode's variant forms, such as full-width letters."""
+    if name.isascii():
+        return name.strip().lower()
+    return unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", name).casefold()).strip()

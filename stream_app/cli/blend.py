@@ -42,7 +42,7 @@ def blend(file: str, budget: str | None, policy: str | None, seed: str | None) -
     else:
         policies = PolicySet({EVERYWHERE: budget_policy(budget or "")})
     salt = load_settings().seed if seed is None else seed
-    output, refused = sys.stdout.buffer, False
+    output, refused, line = sys.stdout.buffer, False, 0
     with TextSource(file) as source:
         # Whoever writes to a pipe, or watches a terminal, may be waiting for each answer.
         answer_at_once = source.size is None or output.isatty()
@@ -54,4 +54,6 @@ def blend(file: str, budget: str | None, policy: str | None, seed: str | None) -
                 print(dead_letter(refusal, payload, line=line).decode(), file=sys.stderr)
             if answer_at_once:
                 output.flush()
+    if not line:
+        click.echo("slateblend: the input holds no records", err=True)
     return int(refused)
