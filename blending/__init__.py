@@ -9,5 +9,14 @@ The names in ``__all__`` are the public interface. The submodules are private.
 
 from blending.arrays import BlendedSlate, blend, expected_counts, propensities
 from blending.budget import Budget
+from blending.drift.exposure import Drift, DriftMonitor
 
-__all__ = ["BlendedSlate", "Budget", "blend", "expected_counts", "propensities"]
+__all__ = [
+    "BlendedSlate",
+    "Budget",
+    "Drift",
+    "DriftMonitor",
+    "blend",
+    "expected_counts",
+    "propensities",
+]

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blending.budget import Budget
-from blending.names import canonical_name
+from blending.names import canonical_name, label
 from blending.pools import Pools, build_pools
 from blending.portable import Floats
 from blending.randomness import RequestRandom
@@ -83,7 +83,7 @@ def blend(
     size = _checked_size(slate_size)
     if request_id is None:
         request_id = secrets.token_hex(16) if seed is None else ""
-    random = RequestRandom(0 if seed is None else seed, str(request_id))
+    random = RequestRandom(0 if seed is None else seed, label(request_id))
     shares = budget if isinstance(budget, Budget) else Budget(budget)
     pools = build_pools(rows, shares)
     slate = strategy_named(strategy).draw(pools, shares, size, random)
@@ -99,7 +99,7 @@ def propensities(
     """
     size = _checked_size(slate_size)
     shares = Budget(budget)
-    sizes = {canonical_name(str(name)): operator.index(n) for name, n in pool_sizes.items()}
+    sizes = {canonical_name(label(name)): operator.index(n) for name, n in pool_sizes.items()}
     if any(n < 0 for n in sizes.values()):
         raise ValueError("a pool size cannot be negative")
     depths = [min(sizes.get(name, 0), size) for name in shares]
@@ -117,10 +117,9 @@ def expected_counts(
 
 
 def _checked_size(slate_size: int) -> int:
-    size = operator.index(slate_size)
-    if not 1 <= size <= MAX_POSITIONS:
-        raise ValueError(f"slate_size is {size}, but must be from 1 to {MAX_POSITIONS}")
-    return size
+    if slate_size not in range(1, MAX_POSITIONS + 1):
+        raise ValueError(f"slate_size is {slate_size!r}, but must be from 1 to {MAX_POSITIONS}")
+    return int(slate_size)
 
 
 def _read_rows(
@@ -139,8 +138,9 @@ def _read_rows(
             raise ValueError(f"scores[{number}] is {value!r}, not a number") from None
         if content_type is None or content_type != content_type:
             raise ValueError(f"content_types[{number}] is missing")
-        name = content_type.decode() if isinstance(content_type, bytes) else str(content_type)
-        rows.append(_Row(item_id, name, None if math.isnan(score) else score, number))
+        rows.append(
+            _Row(item_id, label(content_type), None if math.isnan(score) else score, number)
+        )
     return rows
 
 

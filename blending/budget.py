@@ -7,13 +7,14 @@ from decimal import Decimal, InvalidOperation
 from fractions import Fraction
 from typing import Any
 
-from blending.names import canonical_name
+from blending.names import canonical_name, label
 
 MAX_TYPES = 32
 # The sampler's random numbers have 53 bits, so it could not honour a much smaller share.
 SMALLEST_SHARE = Fraction(1, 10**12)
 
 _ENTRY = re.compile(r"([^=:,;]+)[=:]\s*([^\s,;%]*(?:\s*%)?)[\s,;]*")
+_QUOTES = "\"'\u2018\u2019\u201c\u201d"
 _DECIMAL_COMMA = re.compile(r"[=:]\s*(\d+,\d+)\s*(?:%|[,;]|$|\s[^=:\s])")
 
 
@@ -51,6 +52,8 @@ class Budget(Mapping[str, float]):
 
 def read_weights(written: Mapping[Any, Any] | str) -> dict[str, Fraction]:
     """Validate weights as a person wrote them, and put them on one scale."""
+    if not isinstance(written, str) and not hasattr(written, "items"):
+        raise ValueError("a budget is a mapping from type to share, or text such as music=70")
     entries = list(_split_text(written) if isinstance(written, str) else written.items())
     if not entries:
         raise ValueError("a budget needs at least one content type, as in music=70,podcast=30")
@@ -60,7 +63,7 @@ def read_weights(written: Mapping[Any, Any] | str) -> dict[str, Fraction]:
     weights: dict[str, Fraction] = {}
     percentages: set[str] = set()
     for written_name, value in entries:
-        name = canonical_name(str(written_name))
+        name = canonical_name(label(written_name))
         if not name:
             raise ValueError("a content type's name is empty")
         if name in weights:
@@ -87,10 +90,12 @@ def _split_text(text: str) -> Iterable[tuple[str, str]]:
     position = 0
     while position < len(text):
         entry = _ENTRY.match(text, position)
-        if entry is None:
+        # In "music=70 and podcast=30", only a comma could say that the name has two words.
+        after_space = position > 0 and text[:position].rstrip()[-1] not in ",;"
+        if entry is None or (after_space and len(entry[1].split()) > 1):
             unread = reprlib.repr(text[position:])
             raise ValueError(f"cannot read {unread}: write type=share, as in music=70,podcast=30")
-        yield entry[1], entry[2]
+        yield entry[1].strip().strip(_QUOTES), entry[2].strip(_QUOTES)
         position = entry.end()
 
 

@@ -25,6 +25,8 @@ from blending.slate import Slate
 
 
 class Multinomial:
+    aims_at_budget = True
+
     def draw(
         self, pools: Pools[C], budget: Budget | None, size: int, random: RequestRandom
     ) -> Slate[C]:

@@ -8,6 +8,8 @@ from blending.slate import Slate
 
 
 class Score:
+    aims_at_budget = False
+
     def draw(
         self, pools: Pools[C], budget: Budget | None, size: int, random: RequestRandom
     ) -> Slate[C]:

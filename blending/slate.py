@@ -48,6 +48,9 @@ class Slate(NamedTuple, Generic[C]):
 
 
 class Strategy(Protocol):
+    #: Whether its expected counts equal the budget while the pools last.
+    aims_at_budget: bool
+
     def draw(
         self, pools: Pools[C], budget: Budget | None, size: int, random: RequestRandom
     ) -> Slate[C]:

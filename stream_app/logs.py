@@ -11,6 +11,26 @@ from stream_app.settings import Settings
 _CHATTY_LIBRARIES = ("aiokafka", "faust", "mode", "stream_app.kafka.transport")
 
 
+class Outage:
+    """Logs a fault when it begins and when it ends, not at every attempt in between."""
+
+    def __init__(self, beginning: str, end: str) -> None:
+        self._beginning, self._end = beginning, end
+        self._failing = False
+
+    def continues(self, error: Exception) -> None:
+        if not self._failing:
+            structlog.get_logger().warning(
+                self._beginning, error=f"{type(error).__name__}: {error}"
+            )
+        self._failing = True
+
+    def ends(self) -> None:
+        if self._failing:
+            structlog.get_logger().info(self._end)
+        self._failing = False
+
+
 def configure_logs(settings: Settings) -> None:
     readable = settings.log_format == "console" or (
         settings.log_format == "auto" and sys.stderr.isatty()

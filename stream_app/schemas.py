@@ -4,15 +4,23 @@ from typing import Any
 
 import msgspec
 
+from stream_app.events.alerts import Alert
 from stream_app.events.candidates import CandidatesEvent
 from stream_app.events.dead_letters import DeadLetter
+from stream_app.events.engagements import EngagementEvent
 from stream_app.events.impressions import Impression
+from stream_app.events.served import ServedEvent
 from stream_app.policy.document import Policy
+from stream_app.status import Status
 
 _EVENTS: dict[str, type] = {
     "candidates": CandidatesEvent,
     "impressions": Impression,
+    "other-impressions": ServedEvent,
+    "engagements": EngagementEvent,
+    "alerts": Alert,
     "dead-letters": DeadLetter,
+    "status": Status,
 }
 
 

@@ -29,12 +29,25 @@ def _kafka_name(name: str) -> str:
     return name
 
 
+def _http_url(url: SecretStr) -> SecretStr:
+    try:
+        parts = urlsplit(url.get_secret_value())
+        if parts.scheme in {"http", "https"} and parts.hostname and parts.port != 0:
+            return url
+    except ValueError:
+        pass
+    raise ValueError("should be a URL that starts with http:// or https://")
+
+
+SecretUrl = Annotated[SecretStr, AfterValidator(_http_url)]
 KafkaName = Annotated[str, AfterValidator(_kafka_name)]
 _AnyCase = BeforeValidator(lambda text: str(text).lower())
 
 
 class Settings(BaseSettings):
-    model_config = SettingsConfigDict(env_prefix=ENV_PREFIX, env_ignore_empty=True, frozen=True)
+    model_config = SettingsConfigDict(
+        env_prefix=ENV_PREFIX, env_ignore_empty=True, frozen=True, allow_inf_nan=False
+    )
 
     kafka_brokers: str = "localhost:9092"
     kafka_timeout_seconds: float = Field(120, ge=5)
@@ -53,6 +66,22 @@ class Settings(BaseSettings):
 
     http_host: str = "127.0.0.1"
     http_port: int = Field(6066, ge=0, le=65535)
+
+    join_window_seconds: float = Field(1800, ge=1, le=4 * 3600)
+    view_settle_seconds: float = Field(10, ge=0)
+    resolve_seconds: float = Field(10, ge=0)
+    no_traffic_seconds: float = Field(300, ge=1)
+    engagement_drop: float = Field(0.5, gt=0, lt=1)
+    dead_letter_share: float = Field(0.01, gt=0, le=1)
+    dead_letter_window_seconds: float = Field(300, ge=1)
+
+    webhook_url: SecretUrl | None = None
+    webhook_secret: SecretStr | None = None
+    slack_webhook_url: SecretUrl | None = None
+    alertmanager_url: SecretUrl | None = None
+    alertmanager_resend_seconds: float = Field(60, gt=0, le=180)
+    pagerduty_routing_key: SecretStr | None = None
+    pagerduty_url: SecretUrl = SecretStr("https://events.pagerduty.com/v2/enqueue")
 
     shutdown_seconds: float = Field(20, gt=0)
     log_level: Annotated[Literal["debug", "info", "warning", "error"], _AnyCase] = "info"

@@ -11,19 +11,28 @@ import structlog
 
 from stream_app.agents.blend import BlendAgent
 from stream_app.agents.dead_letters import DeadLetterOutlet
+from stream_app.agents.monitor import MONITORED_TOPICS, MonitorAgent
+from stream_app.alerts.receivers import http_receivers
+from stream_app.alerts.receivers.topic import Topic
+from stream_app.alerts.service import AlertService
 from stream_app.concurrency import first_of, in_daemon_thread
 from stream_app.errors import PlainError
 from stream_app.kafka.cluster import NotReady, ensure_topics
 from stream_app.kafka.publisher import Publisher
 from stream_app.kafka.transport import BatchApp
 from stream_app.metrics import Metrics
-from stream_app.settings import TOPIC_KINDS, Settings
+from stream_app.settings import Settings
 from stream_app.store import connection
 from stream_app.store.policies import PolicyStore
 from stream_app.store.policy_watcher import PolicyWatcher
+from stream_app.store.tallies.writer import TallyWriter
 from stream_app.web.server import serving
 
 _SECONDS_BETWEEN_REMINDERS = 30
+_TOPICS_OF_ROLE = {
+    "blend": ("candidates", "impressions", "dead-letters"),
+    "monitor": (*MONITORED_TOPICS, "alerts"),
+}
 
 log = structlog.get_logger()
 
@@ -34,28 +43,42 @@ async def run_worker(settings: Settings, role: str) -> None:
     for signal_number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(signal_number, stop.set)
 
-    metrics = Metrics()
-    policies = PolicyWatcher(PolicyStore(connection.connect(settings), settings.namespace))
+    metrics, client = Metrics(), connection.connect(settings)
+    policies = PolicyWatcher(PolicyStore(client, settings.namespace))
+    roles = list(_TOPICS_OF_ROLE) if role == "all" else [role]
+    receivers = http_receivers(settings) if "monitor" in roles else []
     async with AsyncExitStack() as stack:
         await stack.enter_async_context(serving(settings, metrics))
-        await first_of(_wait_for_servers(settings, policies), stop.wait())
+        await first_of(_wait_for_servers(settings, roles, policies), stop.wait())
         if stop.is_set():
             return
         policies.start()
         stack.callback(policies.stop)
         if not policies.current.policies:
-            log.warning(
-                "No policy yet, so slates are sorted by score: see `slateblend budget set`."
-            )
+            log.warning("No policy is set yet: see `slateblend budget set`.")
 
         publisher = await stack.enter_async_context(Publisher(settings))
         dead_letters = DeadLetterOutlet(publisher, settings.topic("dead-letters"), metrics)
-        blend = BlendAgent(settings, policies, publisher, dead_letters, metrics)
-        apps = [BatchApp(settings, "blend", [settings.topic("candidates")], blend)]
+        apps, background = [], []
+        if "blend" in roles:
+            blend = BlendAgent(settings, policies, publisher, dead_letters, metrics)
+            apps.append(BatchApp(settings, "blend", [settings.topic("candidates")], blend))
+        if "monitor" in roles:
+            tallies = TallyWriter(client, settings)
+            monitor = MonitorAgent(settings, policies, tallies, dead_letters, metrics)
+            topics = [settings.topic(kind) for kind in MONITORED_TOPICS]
+            apps.append(BatchApp(settings, "monitor", topics, monitor))
+            receivers.append(Topic(publisher, settings.topic("alerts")))
+            alerts = AlertService(client, settings, policies, apps[-1], receivers, metrics)
+            stack.push_async_callback(alerts.stop)
+            background.append(alerts.run())
+            if settings.webhook_url and not settings.webhook_secret:
+                log.warning("Webhooks go unsigned: set SLATEBLEND_WEBHOOK_SECRET.")
         for app in apps:
             stack.push_async_callback(app.stop)
-        log.info("Worker started.", role=role, namespace=settings.namespace)
-        await first_of(stop.wait(), *map(_run_until_crashed, apps))
+        names = [receiver.name for receiver in receivers]
+        log.info("Worker started.", role=role, namespace=settings.namespace, receivers=names)
+        await first_of(stop.wait(), *background, *map(_run_until_crashed, apps))
         await _drain(apps, settings.shutdown_seconds, stop)
     log.info("Worker stopped.")
 
@@ -78,7 +101,7 @@ async def _drain(apps: list[BatchApp], seconds: float, stop: asyncio.Event) -> N
         raise PlainError("stopped with records unconfirmed; the next worker will handle them again")
 
 
-async def _wait_for_servers(settings: Settings, policies: PolicyWatcher) -> None:
+async def _wait_for_servers(settings: Settings, roles: list[str], policies: PolicyWatcher) -> None:
     """Blending before the policies are known would serve slates that ignore their budgets."""
 
     async def read_policies() -> None:
@@ -91,8 +114,8 @@ async def _wait_for_servers(settings: Settings, policies: PolicyWatcher) -> None
             raise NotReady(f"Redis at {settings.redis_address}", remedy) from None
 
     async def have_topics() -> None:
-        needed = ("candidates", "impressions", "dead-letters")
-        await ensure_topics(settings, [settings.topic(k) for k in TOPIC_KINDS if k in needed])
+        kinds = {kind for role in roles for kind in _TOPICS_OF_ROLE[role]}
+        await ensure_topics(settings, map(settings.topic, sorted(kinds)))
 
     await asyncio.gather(_keep_trying(read_policies), _keep_trying(have_topics))
 

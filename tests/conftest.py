@@ -5,6 +5,8 @@ import pytest
 from hypothesis import settings
 
 from stream_app.demo.servers import embedded_valkey, free_port
+from tests.monitoring import Monitor
+from tests.servers.inbox import Inbox
 from tests.servers.kafka import KafkaBroker, missing_tools
 from tests.system import System
 
@@ -52,6 +54,17 @@ def redis_port(tmp_path_factory):
 def system(tmp_path, kafka, redis_port):
     with System(tmp_path, kafka, redis_port) as system:
         yield system
+
+
+@pytest.fixture
+def monitor(redis_only):
+    return Monitor(redis_only)
+
+
+@pytest.fixture
+def inbox():
+    with Inbox() as inbox:
+        yield inbox
 
 
 @pytest.fixture

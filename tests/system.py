@@ -7,6 +7,7 @@ import sys
 import uuid
 from contextlib import ExitStack
 
+import msgspec
 import redis
 from confluent_kafka import (
     OFFSET_BEGINNING,
@@ -18,6 +19,7 @@ from confluent_kafka import (
 from confluent_kafka.admin import NewTopic, OffsetSpec
 
 from stream_app.demo.servers import child_process, free_port
+from stream_app.status import read_status
 from tests.samples import encoded
 from tests.servers.kafka import QUIET
 from tests.waiting import wait_until
@@ -111,8 +113,12 @@ class System:
         worker = Worker(self._cleanup.enter_context(process), log_file)
         self.workers.append(worker)
         if wait:
-            worker.wait_for_log("Partitions assigned")
+            for group in ("blend", "monitor") if role == "all" else (role,):
+                worker.wait_for_log(f'{self.namespace}.{group}", "partitions"')
         return worker
+
+    def status(self):
+        return msgspec.to_builtins(read_status(self.redis, self.namespace))
 
     def hset(self, scope, policy):
         self.redis.hset(f"{self.namespace}:policies", scope, encoded(policy))

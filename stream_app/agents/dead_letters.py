@@ -35,10 +35,15 @@ class DeadLetterOutlet:
 
     async def deliver(self, refused: Sequence[Refused]) -> None:
         """Returns once the broker has confirmed them all."""
-        letters = [Outgoing(_letter(*each), each[0].key, each[0].headers) for each in refused]
+        letters = [
+            Outgoing(_letter(*each), each[0].key or _place(each[0]), each[0].headers)
+            for each in refused
+        ]
         too_large = await self._publisher.deliver(self._topic, letters)
         # Without its payload, a dead letter still says where the record can be found.
-        bare = [Outgoing(_letter(*refused[index], keep_bytes=0)) for index in too_large]
+        bare = [
+            Outgoing(_letter(*refused[i], keep_bytes=0), _place(refused[i][0])) for i in too_large
+        ]
         if bare and await self._publisher.deliver(self._topic, bare):
             raise PlainError(f"{self._topic} takes no dead letter: raise its max.message.bytes")
         for record, refusal in refused:
@@ -58,6 +63,11 @@ class DeadLetterOutlet:
                 offset=record.offset,
                 exc_info=refusal.__cause__,
             )
+
+
+def _place(record: ConsumerRecord) -> bytes:
+    """A key for a letter that has none, without which a compacted topic would refuse it."""
+    return f"{record.topic}/{record.partition}/{record.offset}".encode()
 
 
 def _letter(record: ConsumerRecord, refusal: Refusal, **options: Any) -> bytes:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from stream_app.cli.options import shares_argument
+from stream_app.cli.options import budget_policy
 
 if TYPE_CHECKING:
     from stream_app.store.ledger import Ledger
@@ -48,17 +48,13 @@ def set_(scope: str, shares: tuple[str, ...], **options: Any) -> None:
       slateblend budget set '*' "Music = 70%, podcast = 30%, video = 0"
       slateblend budget set home/de --slate-size 20 --strategy score
     """
-    from stream_app.policy.document import Policy
     from stream_app.policy.scopes import canonical_scope
 
     fields = {name: value for name, value in options.items() if value is not None}
     if "=" in scope:
         raise click.UsageError("Name the scope before the shares: budget set home music=70")
-    for word in shares:
-        if (name := word.partition("=")[0].replace("-", "_")) in Policy.model_fields:
-            raise click.UsageError(f"{name} is a field, not a content type: give it as an option")
     if shares:
-        fields["budget"] = shares_argument(" ".join(shares))
+        fields["budget"] = budget_policy(*shares).budget
     if not fields:
         raise click.UsageError("Give shares, as in music=70 podcast=30, or an option to change")
     scope = canonical_scope(scope)

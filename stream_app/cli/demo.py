@@ -17,6 +17,9 @@ from stream_app.cli.options import budget_policy
 def demo(file: str | None, budget: str | None, seconds: float | None) -> int:
     """Run the whole system on embedded servers, and watch the shares.
 
+    Without --input it tells a story in under a minute: podcasts are on budget, their supply dries
+    up, an alert fires, supply returns, and the alert resolves.
+
     It ends after --seconds, when FILE is through, or at Ctrl-C, and prints a summary.
     It needs the `embedded` extra.
 
@@ -25,6 +28,8 @@ def demo(file: str | None, budget: str | None, seconds: float | None) -> int:
       slateblend demo
       slateblend demo --input requests.jsonl.gz --budget music=60,podcast=40
     """
+    if seconds is not None and not seconds < 1e9:
+        raise click.UsageError("--seconds must be a number of seconds")
     if file is not None and budget is None:
         raise click.UsageError("With --input, give the shares of its content types with --budget")
     policy = budget_policy("music=70,podcast=20,video=10" if budget is None else budget)

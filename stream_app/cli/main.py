@@ -5,17 +5,19 @@ import sys
 
 import click
 
+from stream_app.cli.alerts import alerts
 from stream_app.cli.blend import blend
 from stream_app.cli.budget import budget
 from stream_app.cli.demo import demo
 from stream_app.cli.schema import schema
+from stream_app.cli.status import status
 from stream_app.cli.topics import send, tail
 from stream_app.cli.worker import worker
 
 
 @click.group(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-    commands=[demo, worker, budget, send, tail, blend, schema],
+    commands=[demo, worker, budget, send, tail, blend, status, alerts, schema],
 )
 @click.version_option(package_name="slateblend", message="slateblend %(version)s")
 def cli() -> None:
@@ -34,17 +36,17 @@ def cli() -> None:
 
 def main() -> None:
     try:
-        status = cli.main(prog_name="slateblend", standalone_mode=False)
+        exit_status = cli.main(prog_name="slateblend", standalone_mode=False)
         sys.stdout.flush()
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message(), err=True)
-        status = 2
+        exit_status = 2
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else "slateblend"
         _say(f"{' '.join(error.format_message().split()).rstrip('.')} (see `{command} --help`)")
-        status = 2
+        exit_status = 2
     except (click.Abort, KeyboardInterrupt):
-        status = 130
+        exit_status = 130
     except Exception as error:
         from stream_app.errors import PlainError
 
@@ -59,8 +61,8 @@ def main() -> None:
             _say(str(error))
         else:
             raise
-        status = 1
-    sys.exit(status if isinstance(status, int) else 0)
+        exit_status = 1
+    sys.exit(exit_status if isinstance(exit_status, int) else 0)
 
 
 def _say(fault: str) -> None:

@@ -19,20 +19,21 @@ class KindName(click.Choice[str]):
         return super().convert(value, param, ctx)
 
 
-def budget_policy(text: str) -> "Policy":
-    """The policy that `--budget TEXT` stands for."""
-    from stream_app.policy.document import policy_from
+def budget_policy(*words: str) -> "Policy":
+    """The policy for shares typed as `music=70 podcast=30`, or as a JSON object."""
+    from blending.names import canonical_name
+    from stream_app.policy.document import InvalidPolicy, Policy, load_json, policy_from
 
-    return policy_from({"budget": shares_argument(text)})
-
-
-def shares_argument(text: str) -> Any:
-    """`music=70,podcast=30`, or the same as a JSON object."""
-    from stream_app.policy.document import InvalidPolicy, load_json
-
-    if not text.lstrip().startswith("{"):
-        return text
-    try:
-        return load_json(text)
-    except (ValueError, RecursionError) as error:
-        raise InvalidPolicy(f"the budget starts with {{ but is not JSON: {error}") from None
+    text = " ".join(words)
+    if text.lstrip().startswith("{"):
+        try:
+            return policy_from({"budget": load_json(text)})
+        except (ValueError, RecursionError) as error:
+            raise InvalidPolicy(f"the budget starts with {{ but is not JSON: {error}") from None
+    policy = policy_from({"budget": text})
+    for name in policy.budget:
+        if name.replace("-", "_") in Policy.model_fields:
+            raise click.UsageError(f"{name} is a field of the policy, not a content type")
+        if not any(name in canonical_name(word) for word in words):
+            raise click.UsageError(f"{name.split()[0]!r} has no share: write type=share")
+    return policy

@@ -4,13 +4,25 @@ import click
 
 from stream_app.cli.options import KindName
 
-NAMES = ("candidates", "impressions", "dead-letters", "policy")
+NAMES = (
+    "candidates",
+    "impressions",
+    "other-impressions",
+    "engagements",
+    "alerts",
+    "dead-letters",
+    "policy",
+    "status",
+)
 
 
 @click.command()
-@click.argument("name", type=KindName(NAMES))
+@click.argument("name", type=KindName(NAMES), metavar="NAME")
 def schema(name: str) -> None:
-    """Print the JSON Schema of an event or of a policy.
+    """Print the JSON Schema of an event, a policy or the status.
+
+    NAME is candidates, impressions, other-impressions (the least that the monitor needs of another
+    ranker's), engagements, alerts, dead-letters, policy or status.
 
     \b
     Example:

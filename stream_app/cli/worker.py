@@ -4,9 +4,14 @@ import click
 
 
 @click.command()
-@click.option("--role", type=click.Choice(["all", "blend"]), default="all", show_default=True)
+@click.option(
+    "--role", type=click.Choice(["all", "blend", "monitor"]), default="all", show_default=True
+)
 def worker(role: str) -> int:
-    """Blend the candidates topic into the impressions topic.
+    """Run the blend agent, the monitor, or both.
+
+    The blend agent turns candidates into impressions. The monitor counts impressions and
+    engagements, and sends alerts.
 
     It waits for Kafka and Redis, creates missing topics, and stops cleanly on SIGTERM or Ctrl-C.
     Run several to share the partitions.

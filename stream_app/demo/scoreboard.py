@@ -1,6 +1,6 @@
 """What the demo counts, and how it shows that."""
 
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import dataclass, field
 
 import msgspec
@@ -8,12 +8,15 @@ from rich.console import Group
 from rich.text import Text
 
 from stream_app.blender import blend_record
+from stream_app.cli.status_view import alert_line
 from stream_app.cli.terminal import counted, printable, table
+from stream_app.events.alerts import Alert
 from stream_app.events.dead_letters import DeadLetter, Refusal
 from stream_app.events.impressions import AppliedPolicy, Impression
 from stream_app.policy.scopes import PolicySet
 
 _MAX_ROWS = 40
+_RECENT_SLATES = 300
 _BAR_WIDTH = 20
 _NO_POLICIES = PolicySet({})
 _decode_impression = msgspec.json.Decoder(Impression).decode
@@ -21,12 +24,17 @@ _decode_impression = msgspec.json.Decoder(Impression).decode
 
 @dataclass
 class _Period:
-    """The slates made under one version of the policy."""
+    """Slates that were made under one version of the policy."""
 
     policy: AppliedPolicy
     slates: int = 0
     expected: Counter[str] = field(default_factory=Counter)
     served: Counter[str] = field(default_factory=Counter)
+
+    def add(self, impression: Impression) -> None:
+        self.slates += 1
+        self.expected.update(impression.expected_counts)
+        self.served.update(item.content_type for item in impression.items)
 
 
 class Scoreboard:
@@ -36,7 +44,8 @@ class Scoreboard:
         self._first_faults: list[str] = []
         self._by_score: Counter[str] = Counter()
         self._periods: dict[str | None, _Period] = {}
-        self._latest: Impression | None = None
+        self._recent: deque[Impression] = deque(maxlen=_RECENT_SLATES)
+        self.alerts: list[Alert] = []
 
     def count_request(self, payload: bytes) -> None:
         """With no policy, the slate is the ranker's own."""
@@ -46,38 +55,44 @@ class Scoreboard:
             return
         self._by_score.update(item.content_type for item in impression.items)
 
-    def count_impression(self, payload: bytes) -> None:
-        impression = self._latest = _decode_impression(payload)
-        period = self._periods.setdefault(impression.policy.version, _Period(impression.policy))
+    def count_impression(self, impression: Impression) -> None:
+        self._recent.append(impression)
+        self._periods.setdefault(impression.policy.version, _Period(impression.policy)).add(
+            impression
+        )
         self.slates += 1
-        period.slates += 1
-        period.expected.update(impression.expected_counts)
-        period.served.update(item.content_type for item in impression.items)
 
-    def count_dead_letter(self, payload: bytes) -> None:
+    def count_dead_letter(self, letter: DeadLetter) -> None:
         self.dead_letters += 1
         if len(self._first_faults) < 5:
-            self._first_faults.append(msgspec.json.decode(payload, type=DeadLetter).detail)
+            self._first_faults.append(letter.detail)
 
-    def live_view(self) -> Group:
-        if self._latest is None:
+    def live_view(self, caption: str) -> Group:
+        if not self._recent:
             return Group(Text("Waiting for the first slate…"))
-        top = "  ".join(f"{i.content_type} ({i.propensity:.2f})" for i in self._latest.items[:5])
+        latest = self._recent[-1]
+        period = _Period(latest.policy)
+        for impression in self._recent:
+            if impression.policy == latest.policy:
+                period.add(impression)
+        top = "  ".join(f"{item.content_type} ({item.propensity:.2f})" for item in latest.items[:4])
         return Group(
-            self._totals(),
-            self._shares(self._periods[self._latest.policy.version]),
+            Text.assemble(self._totals(), f". {caption}"),
+            self._shares(period, "the latest "),
             Text(printable(f"Latest slate (propensities): {top} …"), "dim", no_wrap=True),
+            *map(alert_line, self.alerts[-4:]),
         )
 
     def summary(self) -> Group:
         faults = [Text(printable(f"Dead letter: {fault}")) for fault in self._first_faults]
-        return Group(self._totals(), *map(self._shares, self._periods.values()), *faults)
+        tables = [self._shares(period) for period in self._periods.values()]
+        return Group(self._totals(), *tables, *faults, *map(alert_line, self.alerts))
 
     def _totals(self) -> Text:
         totals = f"{counted(self.slates, 'slate')}, {counted(self.dead_letters, 'dead letter')}"
         return Text(totals, "bold")
 
-    def _shares(self, period: _Period) -> Group:
+    def _shares(self, period: _Period, which: str = "") -> Group:
         budget = period.policy.budget
         names = sorted({*budget, *period.expected}, key=lambda n: (-budget.get(n, 0), n))
         rows = [
@@ -93,9 +108,8 @@ class Scoreboard:
             for name in names[:_MAX_ROWS]
         ]
         headings = ("type", "budget", "if sorted by score", "expected", "served", "")
-        title = f"Policy {period.policy.version or 'none'}, {period.policy.strategy}"
-        if len(self._periods) > 1:
-            title += f", {counted(period.slates, 'slate')}"
+        policy = f"{period.policy.version or 'none'}, {period.policy.strategy}"
+        title = f"Policy {policy}, over {which}{counted(period.slates, 'slate')}"
         return Group(Text(f"\n{title}"), table(headings, rows, range(1, 5)), Text(""))
 
 

@@ -1,47 +1,74 @@
-"""Generated requests from a ranker that was trained on clicks, and so starves podcasts."""
+"""A generated world: a ranker that starves podcasts, a supply that fails, and users who click."""
 
 import asyncio
 import random
 import time
 from collections.abc import AsyncIterator
 from itertools import count
+from typing import NamedTuple
 
 import msgspec
 
+from stream_app.events.impressions import Impression
 from stream_app.files.records import FileRecord
 
-SURFACE = "home"
-
 _REQUESTS_PER_SECOND = 100
-# Candidates per request, and their mean score.
-_CATALOGUE = {"music": (40, 0.60), "podcast": (15, 0.38), "video": (15, 0.52)}
+# Candidates per request, their mean score, and the chance that a viewed one is played.
+_CATALOGUE = {"music": (40, 0.60, 0.10), "podcast": (15, 0.38, 0.04), "video": (15, 0.52, 0.07)}
 
 
-def generate_request(number: int, rng: random.Random) -> bytes:
+class _Chapter(NamedTuple):
+    first_request: int
+    # The part of requests that bring podcasts.
+    podcast_supply: float
+    caption: str
+
+
+_STORY = (
+    _Chapter(0, 1.0, "Every request brings podcasts, and the budget holds."),
+    _Chapter(1200, 0.4, "Podcast retrieval is failing: 60% of requests bring none."),
+    _Chapter(2700, 1.0, "Podcast retrieval works again."),
+)
+
+
+def _generate_request(number: int, podcast_supply: float, rng: random.Random) -> bytes:
     candidates = [
         {
             "item_id": f"{kind}-{item}",
             "content_type": kind,
             "score": round(rng.gauss(mean, 0.12), 4),
         }
-        for kind, (size, mean) in _CATALOGUE.items()
+        for kind, (size, mean, _) in _CATALOGUE.items()
+        if kind != "podcast" or rng.random() < podcast_supply
         for item in rng.sample(range(1000), size)
     ]
-    user = f"user-{rng.randrange(5000)}"
-    return msgspec.json.encode(
-        {
-            "request_id": f"demo-{number}",
-            "surface": SURFACE,
-            "user_id": user,
-            "candidates": candidates,
-        }
-    )
+    who = {"surface": "home", "user_id": f"user-{rng.randrange(5000)}"}
+    return msgspec.json.encode({"request_id": f"demo-{number}", **who, "candidates": candidates})
 
 
-async def generated_traffic() -> AsyncIterator[list[FileRecord]]:
-    rng, numbers = random.Random(0), count(1)
-    while True:
-        started = time.monotonic()
-        tick = [next(numbers) for _ in range(_REQUESTS_PER_SECOND // 10)]
-        yield [FileRecord(number, generate_request(number, rng)) for number in tick]
-        await asyncio.sleep(started + 0.1 - time.monotonic())
+class World:
+    def __init__(self) -> None:
+        self.caption = ""
+        self._users = random.Random(1)
+
+    async def requests(self) -> AsyncIterator[list[FileRecord]]:
+        rng, tick = random.Random(0), _REQUESTS_PER_SECOND // 4
+        for first in count(0, tick):
+            started = time.monotonic()
+            chapter = next(c for c in reversed(_STORY) if c.first_request <= first)
+            self.caption = chapter.caption
+            yield [
+                FileRecord(number, _generate_request(number, chapter.podcast_supply, rng))
+                for number in range(first, first + tick)
+            ]
+            await asyncio.sleep(started + 0.25 - time.monotonic())
+
+    def engagements(self, impression: Impression) -> list[bytes]:
+        """A user sees the top few items, and may play some."""
+        events: list[dict[str, object]] = []
+        for item in impression.items[: self._users.randint(2, 6)]:
+            event = {"request_id": impression.request_id, "item_id": item.item_id}
+            events.append({**event, "action": "view"})
+            if self._users.random() < _CATALOGUE[item.content_type][2]:
+                events.append({**event, "action": "play", "value": self._users.randint(20, 300)})
+        return [msgspec.json.encode(event) for event in events]

@@ -1,10 +1,10 @@
 """A request's scored candidates."""
 
 from datetime import datetime
-from typing import Annotated, Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import msgspec
-from msgspec import UNSET, Meta, Raw, UnsetType
+from msgspec import UNSET, Raw, UnsetType
 
 from blending.slate import MAX_POSITIONS
 from stream_app.events import fields
@@ -48,8 +48,8 @@ class _Event(msgspec.Struct, Generic[Candidates], gc=False):
     context: Raw | UnsetType = UNSET
 
 
-# For no candidates, Go writes null and Lua writes {}.
-_Written = list[WrittenCandidate] | Annotated[dict[str, Any], Meta(max_length=0)] | None
+# Go writes null for an empty slice.
+_Written = list[WrittenCandidate] | fields.EmptyObject | None
 
 
 class CandidatesEvent(_Event[_Written], gc=False):

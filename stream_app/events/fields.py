@@ -21,6 +21,8 @@ def _accepts(*json_types: str) -> Meta:
 
 Scalar = Annotated[Any, _accepts("string", "number")]
 OptionalScalar = Annotated[Any, _accepts("string", "number", "null")]
+# Lua cannot tell an empty array from an empty object, and writes {}.
+EmptyObject = Annotated[dict[str, Any], Meta(max_length=0)]
 CleanText = Annotated[str, Meta(min_length=1, max_length=MAX_ID_CHARACTERS)]
 
 

@@ -41,6 +41,7 @@ class AppliedPolicy(msgspec.Struct, frozen=True):
     arm: str | None
     strategy: str
     budget: dict[str, float]
+    tolerance: float | None
 
 
 class Impression(msgspec.Struct, gc=False):

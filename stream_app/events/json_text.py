@@ -170,6 +170,7 @@ def _wrong_shape(message: str, text: bytes) -> Refusal:
             Reason.INVALID_FIELD, f"{path + '.' if path else ''}{field} is missing{hint}"
         )
     fault = fault.replace("`", "").replace("object | array | null", "array")
+    fault = fault.replace("object of length <= 0", "array, got object")
     if not path:
         hint = "; was it encoded twice?" if text.lstrip().startswith(b'"{') else ""
         return Refusal(

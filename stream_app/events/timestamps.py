@@ -10,6 +10,8 @@ from stream_app.events.fields import wrong_value
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _NUMERIC = re.compile(r"-?\d+(?:\.\d+)?(?:E\+?\d\d?)?")
+_COMPACT = re.compile(r"(20\d\d)([01]\d)([0-3]\d)(?:([0-2]\d)([0-5]\d)([0-5]\d)?)?")
+_MONTH_BY_NAME = re.compile(r" [A-Z]{3} ")
 _DOTNET = re.compile(r"/DATE\((-?\d+)(?:[+-]\d{4})?\)/")
 # Java's "[Europe/Berlin]", and Go's "CET m=+0.01", each after an offset that says the same.
 _ZONE_AFTER_OFFSET = re.compile(r"(Z|[+-]\d\d:?\d\d)(?:\[.*\]| [A-Z+-]\w+(?: M=\S+)?)$")
@@ -45,6 +47,10 @@ def _from_epoch(number: int | Decimal) -> datetime | None:
     """The size tells the unit: 1e11 seconds is the year 5138, and 1e11 milliseconds is 1973."""
     if not number:
         return None
+    # As times since 1970, these digits would fall in the 1970s or after 2500.
+    if compact := _COMPACT.fullmatch(str(number)):
+        year, month, day, hour, minute, second = (int(part or 0) for part in compact.groups())
+        return datetime(year, month, day, hour, minute, second, tzinfo=UTC)
     for below, microseconds in ((10**11, 10**6), (10**14, 10**3), (10**17, 1)):
         if -below < number < below:
             return _EPOCH + timedelta(microseconds=int(number * microseconds))
@@ -63,11 +69,11 @@ def _from_text(text: str) -> datetime | None:
     text = text.strip().upper()
     if not text:
         return None
-    if _NUMERIC.fullmatch(text) and len(text) != len("20260301"):
+    if _NUMERIC.fullmatch(text):
         return _from_epoch(Decimal(text))
     if dotnet := _DOTNET.fullmatch(text):
         return from_milliseconds(int(dotnet[1]))
-    if text[:3].isalpha():
+    if _MONTH_BY_NAME.search(text[:16]):
         moment = parsedate_to_datetime(text)
         if moment.tzinfo is None and not text.endswith("-0000"):
             raise ValueError

@@ -24,7 +24,8 @@ _REST_OF_STRING = re.compile(_STRING_BODY)
 _REST_OF_LINE = re.compile(rb"[^\n]*+")
 _REST_OF_ELEMENT = re.compile(rb'[^",\]\n]*+')
 _TABLE_HEADER = re.compile(rb'(?:"?[\w .]*"?[,;\t])+"?[\w .]*"?\s*')
-_LOOKAHEAD_BYTES = 4096
+_OPENING = re.compile(rb"(?:\xef\xbb\xbf|\x1e)?(?P<indent>[ \t]*+)\{")
+_LOOKBACK_BYTES = 256
 
 _is_json = msgspec.json.Decoder(msgspec.Raw).decode
 
@@ -48,7 +49,7 @@ class _Splitter:
         # What lies between `_mark` and `_at` belongs to the current record, after `_taken`.
         self._mark = 0
         self._taken = bytearray()
-        self._line = 1
+        self._line = self._record_line = 1
 
     def records(self) -> Iterator[FileRecord]:
         in_array, array_may_open, first = False, True, True
@@ -61,7 +62,7 @@ class _Splitter:
                 in_array, array_may_open = False, True
                 self._at += 1
                 continue
-            line = self._line
+            self._record_line = self._line
             if byte not in b"{[":
                 self._pass_stray(in_array)
             elif in_array or not self._pass_whole_line():
@@ -70,7 +71,7 @@ class _Splitter:
             if first and b"request_id" in payload and _TABLE_HEADER.fullmatch(payload[:4096]):
                 raise PlainError(f"{self._name} is a table (CSV), not JSON Lines or a JSON array")
             array_may_open = first = False
-            yield FileRecord(line, payload)
+            yield FileRecord(self._record_line, payload)
         if in_array:
             raise PlainError(f"{self._name} is cut short: its JSON array has no closing bracket")
 
@@ -131,18 +132,32 @@ class _Splitter:
 
     def _next_line_starts_a_record(self) -> bool:
         """True where a record was cut short, rather than spread over several lines."""
-        if self._at + 1 == len(self._buffer):
-            self._fill()
-        if self._buffer[self._at + 1 : self._at + 2] != b"{":
-            return False
         while (end := self._buffer.find(b"\n", self._at + 1)) < 0:
             if len(self._buffer) - self._at > MAX_RECORD_BYTES or not self._fill():
                 end = len(self._buffer)
                 break
-        start = max(self._mark, self._at - _LOOKAHEAD_BYTES)
-        above = bytes(self._taken[-64:]) + self._buffer[start : self._at]
-        expects_a_value = above.rstrip().endswith((b"[", b",", b":"))
-        return not expects_a_value or self._buffer.find(b'"request_id"', self._at, end) >= 0
+        opening = _OPENING.match(self._buffer, self._at + 1, end)
+        if opening is None:
+            return False
+        start = max(self._mark, self._at - _LOOKBACK_BYTES)
+        above = bytes(self._taken[-_LOOKBACK_BYTES:]) + self._buffer[start : self._at]
+        if not above.rstrip().endswith((b"[", b",", b":")):
+            return True
+        # Here an object could be a value of this record. It is not if it has a request_id, or if
+        # it is pretty-printed from the margin while this record is a single line.
+        if self._buffer.find(b'"request_id"', self._at, end) >= 0:
+            return not opening["indent"] or self._lines_so_far() == 1
+        alone = end - opening.end() < 3 and not opening["indent"]
+        return alone and self._lines_so_far() == 1 and self._following_line_is_indented()
+
+    def _lines_so_far(self) -> int:
+        return self._line - self._record_line + self._buffer.count(b"\n", self._mark, self._at) + 1
+
+    def _following_line_is_indented(self) -> bool:
+        while (end := self._buffer.find(b"\n", self._at + 1)) in (-1, len(self._buffer) - 1):
+            if not self._fill():
+                return False
+        return self._buffer[end + 1] in b" \t"
 
     def _pass(self, run: re.Pattern[bytes]) -> None:
         self._at = self._end_of(run)

@@ -12,6 +12,7 @@ tests/stream_app/kafka/test_transport.py checks what this module assumes of Faus
 """
 
 import asyncio
+import heapq
 import time
 from collections.abc import AsyncIterable, Awaitable, Callable, Iterable
 from typing import Any
@@ -27,10 +28,11 @@ from faust.types.tuples import ConsumerMessage, Message
 from mode import CrashingSupervisor, Service
 
 from stream_app.errors import PlainError
+from stream_app.kafka import lenient_headers
 from stream_app.kafka.cluster import client_options, explain
 from stream_app.settings import Settings
 
-_MAX_BATCH_RECORDS = 1000
+_MAX_BATCH_RECORDS = 5000
 _MAX_FETCH_BYTES = 8 * 2**20
 _COMMIT_SECONDS = 1.0
 _COMMIT_TIMEOUT_SECONDS = 5.0
@@ -64,6 +66,7 @@ class _BatchConsumer(Service):
         self._backlog: list[ConsumerRecord] = []
         self._acknowledged: dict[TopicPartition, int] = {}
         self._committed: dict[TopicPartition, int] = {}
+        self._goals: dict[TopicPartition, tuple[float, int]] = {}
         self._batch_out = asyncio.Lock()
         self._committing = asyncio.Lock()
         self._subscribed = asyncio.Event()
@@ -73,6 +76,7 @@ class _BatchConsumer(Service):
         self._positions_noted_at = 0.0
         self.assigned = False
         self.heard_from_broker_at = time.monotonic()
+        lenient_headers.install()
         self._kafka = AIOKafkaConsumer(
             **client_options(settings),
             group_id=app.conf.id,
@@ -129,14 +133,29 @@ class _BatchConsumer(Service):
         async with self._batch_out:
             await self.commit()
 
-    def lag(self) -> dict[str, int]:
-        """Records not yet acknowledged, by topic, as of each partition's last fetch."""
-        lag: dict[str, int] = {}
+    def all_partitions(self) -> list[tuple[str, int]]:
+        """Of the subscribed topics, whichever worker has them."""
+        topics = self._kafka.subscription()
+        return [
+            (t, number) for t in topics for number in self._kafka.partitions_for_topic(t) or [0]
+        ]
+
+    def seconds_behind(self) -> dict[tuple[str, int], float]:
+        """For each partition that has made headway, the age of a fetch whose end is now reached.
+
+        Under steady load the present end is never reached, so each call also sets the next goal.
+        """
+        behind = {}
         for partition in self._kafka.assignment() if self.assigned else ():
-            end = self._kafka.last_stable_offset(partition) or 0
-            done = self._acknowledged.get(partition, end)
-            lag[partition.topic] = lag.get(partition.topic, 0) + max(0, end - done)
-        return lag
+            fetched_at = self._kafka.last_poll_timestamp(partition)
+            if fetched_at is None:
+                continue
+            latest = (fetched_at / 1000, self._kafka.last_stable_offset(partition) or 0)
+            for at, end in (self._goals.setdefault(partition, latest), latest):
+                if self._acknowledged.get(partition, -1) >= end:
+                    behind[partition.topic, partition.partition] = time.time() - at
+                    self._goals[partition] = latest
+        return behind
 
     async def commit(self) -> None:
         """A commit that fails costs repeats, never a loss, so it is no reason to stop."""
@@ -156,7 +175,7 @@ class _BatchConsumer(Service):
         async with self._batch_out:
             self._backlog = []
             await self.commit()
-            self._acknowledged, self._committed = {}, {}
+            self._acknowledged, self._committed, self._goals = {}, {}, {}
 
     async def take_partitions(self, partitions: Iterable[TopicPartition]) -> None:
         assigned = {TP(*partition) for partition in partitions}
@@ -178,7 +197,7 @@ class _BatchConsumer(Service):
                     if self.should_stop:
                         return
                     raise PlainError(f"Kafka refuses to be read: {explain(error)}") from error
-                self._backlog = [record for records in fetched.values() for record in records]
+                self._backlog = _in_order_of_time(list(fetched.values()))
             async with self._batch_out:
                 if self._backlog and self.assigned and not self._draining:
                     await self._hand_over(Batch(self._backlog))
@@ -235,6 +254,13 @@ class _BatchConsumer(Service):
         update = asyncio.ensure_future(self._kafka._client.force_metadata_update())
         await asyncio.wait([update], timeout=2)
         return update.done() and not update.cancelled() and bool(update.result())
+
+
+def _in_order_of_time(partitions: list[list[ConsumerRecord]]) -> list[ConsumerRecord]:
+    """A backlog is then worked through much as it happened, not one partition after another."""
+    if len(partitions) == 1:
+        return partitions[0]
+    return list(heapq.merge(*partitions, key=lambda record: record.timestamp or 0))
 
 
 class _Listener(ConsumerRebalanceListener):  # type: ignore[misc]

@@ -20,7 +20,7 @@ def canonical_scope(written: str) -> str:
     parts = [canonical_name(part) for part in written.split("/")]
     scope = "/".join(parts)
     shown = reprlib.repr(written)
-    if not parts[-1] or not scope.isprintable() or (EVERYWHERE in parts and len(parts) > 1):
+    if not all(parts) or not scope.isprintable() or (EVERYWHERE in parts and len(parts) > 1):
         raise InvalidPolicy(f"{shown} is not a scope: write surface/market, surface or *")
     if max(map(len, parts)) > MAX_ID_CHARACTERS or len(scope) > 2 * MAX_ID_CHARACTERS + 1:
         raise InvalidPolicy(
@@ -40,7 +40,9 @@ class Plan:
 
     @classmethod
     def of(cls, scope: str, policy: Policy) -> "Plan":
-        applied = AppliedPolicy(scope, policy.version, None, policy.strategy, dict(policy.shares))
+        applied = AppliedPolicy(
+            scope, policy.version, None, policy.strategy, dict(policy.shares), policy.tolerance
+        )
         return cls(policy, policy.shares, strategy_named(policy.strategy), applied)
 
 
@@ -48,7 +50,7 @@ NO_POLICY = Plan(
     Policy.model_construct(budget={}, strategy="score"),
     None,
     strategy_named("score"),
-    AppliedPolicy(None, None, None, "score", {}),
+    AppliedPolicy(None, None, None, "score", {}, None),
 )
 
 

@@ -12,6 +12,7 @@ import redis
 from stream_app.errors import PlainError
 from stream_app.policy.document import InvalidPolicy, Policy, policy_from
 from stream_app.store.ledger import Entry, Ledger, Revision
+from stream_app.store.watch import ChangeWatch
 
 HISTORY_LENGTH = 200
 _ATTEMPTS = 200
@@ -98,7 +99,7 @@ class PolicyStore:
             reverse=True,
         )
 
-    def watch(self) -> "ChangeWatch":
+    def watch(self) -> ChangeWatch:
         return ChangeWatch(self._client.pipeline(), self._hash, self._ledger)
 
     def _history_key(self, scope: str) -> str:
@@ -154,44 +155,6 @@ class PolicyStore:
             pipeline.ltrim(self._history_key(revision.scope), 0, HISTORY_LENGTH - 1)
 
 
-class ChangeWatch:
-    """A WATCH on some keys. It holds a connection until it is closed."""
-
-    def __init__(self, pipeline: Any, *keys: str) -> None:
-        self.pipeline = pipeline
-        try:
-            self.pipeline.watch(*keys)
-        except BaseException:
-            self.close()
-            raise
-
-    def __enter__(self) -> "ChangeWatch":
-        return self
-
-    def __exit__(self, error_type: object, error: BaseException | None, traceback: object) -> None:
-        self.close()
-        # redis-py reports a lost connection as a WatchError too.
-        if isinstance(error, redis.WatchError) and error.__context__:
-            raise error.__context__
-
-    def begin(self) -> Any:
-        self.pipeline.multi()
-        return self.pipeline
-
-    def commit_failed(self) -> bool:
-        """True if the keys have changed since the WATCH, in which case nothing was written."""
-        try:
-            self.pipeline.execute()
-        except redis.WatchError as error:
-            if error.__context__:
-                raise error.__context__ from None
-            return True
-        return False
-
-    def close(self) -> None:
-        self.pipeline.reset()
-
-
 def _rollback_target(scope: str, history: list[Revision], target: str | None) -> Revision:
     if not history:
         raise PlainError(f"{scope!r} has no history; `budget history` lists every scope's")
@@ -200,7 +163,12 @@ def _rollback_target(scope: str, history: list[Revision], target: str | None) ->
         wanted = target.strip().lstrip("#").lower()
         good = [r for r in good if wanted in (str(r.revision), r.version)]
     elif history[0].action == "set":
-        good = [r for r in good if r.version != history[0].version]
+        good = [r for r in history if r.version != history[0].version]
+        if not good or good[0].policy is None:
+            raise PlainError(
+                f"{scope!r} had no policy before its latest change: "
+                "use `budget delete`, or choose a revision with --to"
+            )
     if not good:
         which = (
             "earlier policy" if target is None else f"policy with revision or version {target!r}"

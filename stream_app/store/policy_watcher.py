@@ -4,13 +4,13 @@ import threading
 import time
 from collections.abc import Mapping
 
-import redis
 import structlog
 
-from stream_app.errors import PlainError
+from stream_app.logs import Outage
 from stream_app.policy.scopes import PolicySet
 from stream_app.store.ledger import RESTORED, Entry, Ledger, policy_of
-from stream_app.store.policies import ChangeWatch, NotSaved, PolicyStore
+from stream_app.store.policies import NotSaved, PolicyStore
+from stream_app.store.watch import ChangeWatch
 
 POLL_SECONDS = 0.2
 
@@ -62,23 +62,21 @@ class PolicyWatcher:
                 previous.close()
         self.refreshed_at = time.monotonic()
 
+    def is_current(self) -> bool:
+        return time.monotonic() - self.refreshed_at < 5 * POLL_SECONDS
+
     def _poll(self) -> None:
-        failing = False
+        outage = Outage(
+            "Cannot read the policies; the last good ones stay in force.",
+            "The policies can be read again.",
+        )
         while not self._stopping.wait(POLL_SECONDS):
             try:
                 self.refresh()
             except Exception as error:
-                if not failing:
-                    log.warning(
-                        "Cannot read the policies; the last good ones stay in force.",
-                        error=str(error),
-                        exc_info=not isinstance(error, redis.RedisError | PlainError),
-                    )
-                failing = True
+                outage.continues(error)
             else:
-                if failing:
-                    log.info("The policies can be read again.")
-                failing = False
+                outage.ends()
 
     def _reload(self) -> None:
         try:

@@ -1,6 +1,7 @@
 import ast
 import math
 from collections import Counter
+from enum import Enum
 from pathlib import Path
 
 import numpy as np
@@ -98,6 +99,11 @@ def test_the_score_strategy_keeps_the_rankers_order_but_hides_a_zero_share():
     slate = blend([1, 9, 5, 7], types, "music=1,video=0", strategy="score")
     assert slate.indices.tolist() == [3, 2, 0]
     assert slate.ranks.tolist() == [0, 0, 1]
+
+
+@pytest.mark.parametrize("types", [np.array([0.0, 1.0]), list(Enum("Kind", {"A": "0", "B": "1"}))])
+def test_float_codes_and_enums_name_their_types(types):
+    assert blend([1, 1], types, {0: 3, 1: 1}, 1).expected_counts == {"0": 0.75, "1": 0.25}
 
 
 def test_numpy_arrays_with_category_codes_work():

@@ -15,6 +15,7 @@ from blending import Budget
         "music=7,podcast=3",
         "Music = 70%, Podcast = 30%",
         "music=70 podcast=30",
+        '"music"=70,"podcast"=30',
         " music: .7; podcast: .3;\r\n",
         "music\u00a0=\u00a070\u202f%, podcast=30%",
     ],
@@ -32,6 +33,8 @@ def test_a_name_may_hold_spaces_or_be_a_number():
     [
         ("", "at least one content type"),
         ("music", "write type=share"),
+        ("music=70 and podcast=30", "cannot read 'and podcast"),
+        ([0.7, 0.3], "a mapping"),
         ("music=", "not a number"),
         ("music=0,7 podcast=0,3", "'0,7' is ambiguous"),
         ("music=0,7,podcast=0,3", "'0,7' is ambiguous"),

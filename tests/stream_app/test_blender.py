@@ -17,6 +17,7 @@ from stream_app.policy.document import policy_from
 from stream_app.policy.scopes import PolicySet
 from stream_app.schemas import json_schema
 from tests.samples import candidate, encoded, json_lines, request
+from tests.strategies import json_values
 from tests.system import COMMAND, environment
 
 
@@ -80,6 +81,7 @@ def test_an_impression_holds_what_the_contract_promises():
             "arm": None,
             "strategy": "multinomial",
             "budget": {"music": 0.7, "podcast": 0.3},
+            "tolerance": 0.1,
         },
         "pool_sizes": {"music": 0, "podcast": 1, "book": 1},
         "expected_counts": {"music": 0, "podcast": 1, "book": 1},
@@ -262,16 +264,6 @@ def test_an_impression_too_large_for_a_record_is_refused():
     assert "propensity_matrix" in refusal(record, under(budget=budget, propensity_matrix=True))
 
 
-json_values = st.recursive(
-    st.none()
-    | st.booleans()
-    | st.integers()
-    | st.floats()
-    | st.text(st.characters())
-    | st.datetimes().map(str),
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(), inner, max_size=3),
-    max_leaves=4,
-)
 odd_candidates = st.fixed_dictionaries(
     {"item_id": st.integers() | json_values, "content_type": st.just("music") | json_values},
     optional={"score": json_values, "metadata": json_values},

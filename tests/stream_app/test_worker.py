@@ -1,13 +1,16 @@
+import asyncio
 import base64
 import json
 import signal
 import urllib.request
 
 import pytest
+from aiokafka import AIOKafkaProducer
+from aiokafka.record.default_records import _DefaultRecordBatchBuilderPy
 from confluent_kafka import murmur2
 
 from stream_app.demo.servers import embedded_valkey, free_port
-from tests.samples import candidate, request
+from tests.samples import candidate, encoded, request
 from tests.system import System
 from tests.waiting import wait_until
 
@@ -61,7 +64,7 @@ def test_bad_records_become_dead_letters_and_the_stream_goes_on(system):
 
 def test_an_impression_that_the_broker_refuses_becomes_a_dead_letter(system):
     system.create_topic("impressions", 1, max_message_bytes=8000)
-    system.create_topic("dead-letters", 1, max_message_bytes=8000)
+    system.create_topic("dead-letters", 1, max_message_bytes=8000, cleanup_policy="compact")
     system.create_topic("candidates", 1)
     system.produce(request(f"r{n}", context="x" * 9000 * (n == 20)) for n in range(40))
     system.start_worker()
@@ -70,6 +73,32 @@ def test_an_impression_that_the_broker_refuses_becomes_a_dead_letter(system):
     (letter,) = system.wait_for("dead-letters", 1)
     assert (letter["reason"], letter["offset"], letter["truncated"]) == ("output_refused", 20, True)
     system.wait_for_no_lag()
+
+
+def test_a_header_name_that_is_not_utf8_blocks_nothing(system):
+    class Latin1(str):
+        def encode(self, *_):
+            return b"cl\xe9"
+
+    async def produce():
+        async with AIOKafkaProducer(bootstrap_servers=system.kafka.address) as producer:
+            for names in (["a"], ["b", "odd", "c"], ["d"]):
+                batch = producer.create_batch()
+                batch._builder = _DefaultRecordBatchBuilderPy(2, 1, 0, -1, -1, 0, 2**16)
+                for name in names:
+                    headers = [(Latin1(), b"v")] * (name == "odd")
+                    batch.append(
+                        timestamp=None, key=None, value=encoded(request(name)), headers=headers
+                    )
+                await (await producer.send_batch(batch, system.topic("candidates"), partition=0))
+
+    system.create_topic("candidates", 1)
+    asyncio.run(produce())
+    system.start_worker()
+    system.wait_for_no_lag()
+    served = sorted((m.key(), m.headers()) for m in system.all_messages("impressions"))
+    assert [key for key, _ in served] == [b"a", b"b", b"c", b"d", b"odd"]
+    assert served[-1][1] == [("cl\ufffd", b"v")]
 
 
 def test_a_plain_hset_reaches_every_worker_and_a_bad_one_reaches_none(system):

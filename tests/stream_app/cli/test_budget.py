@@ -64,6 +64,8 @@ def test_show_reports_a_bad_value_and_keeps_users_text_as_text(redis_only):
         (["set", "home", "music=1", "slate_size=5"], 2, "is a field"),
         (["set", "home", "--slate-size", "5"], 1, "no policy yet"),
         (["set", "home", "music=0,7"], 1, "ambiguous"),
+        (["set", "home", "slate_size = 5"], 2, "is a field"),
+        (["set", "home", "music", "podcast=30"], 2, "'music' has no share"),
         (["delete", "home"], 1, "no policy for 'home'"),
         (["rollback", "home"], 1, "no history"),
     ],

@@ -53,10 +53,14 @@ def test_every_form_gives_the_same_records_wherever_the_chunks_end(split, form, 
     assert [json.loads(payload) for _, payload in split(FORMS[form], chunk_bytes)] == RECORDS
 
 
-def test_a_line_cut_anywhere_costs_only_itself(split):
-    first, second, third = LINES.encode().splitlines()
+@pytest.mark.parametrize(
+    ("margin", "indent"), [(b"", None), (b" ", None), (b"\xef\xbb\xbf", None), (b"", 2)]
+)
+def test_a_line_cut_anywhere_costs_only_itself(split, margin, indent):
+    first, second, _ = LINES.encode().splitlines()
+    third = json.dumps(RECORDS[2], indent=indent).encode()
     for cut in range(1, len(second)):
-        content = b"\r\n".join([first, b"", second[:cut], third])
+        content = b"\r\n".join([first, b"", second[:cut], margin + third])
         assert split(content) == [(1, first), (3, second[:cut]), (4, third)]
 
 

@@ -97,7 +97,7 @@ def test_rollback_undoes_a_change_a_bad_value_and_a_deletion(redis_only):
         return list(store.rollback("home", target, "test").policy("home").budget)
 
     first = store.set_fields("home", {"budget": "a=1"}, "test").policy("home")
-    with pytest.raises(PlainError, match="no earlier policy"):
+    with pytest.raises(PlainError, match="had no policy before"):
         rolled_back()
     redis_only.hset("home", {"budget": {"b": 1}})
     assert rolled_back() == ["a"]
@@ -108,6 +108,10 @@ def test_rollback_undoes_a_change_a_bad_value_and_a_deletion(redis_only):
     store.delete("home", "test")
     assert rolled_back() == ["b"]
     assert rolled_back(first.version) == ["a"]
+    store.delete("home", "test")
+    store.set_fields("home", {"budget": "c=1"}, "test")
+    with pytest.raises(PlainError, match="had no policy before"):
+        rolled_back()
 
 
 def test_the_scope_past_the_limit_is_refused_and_the_others_stand(redis_only):

@@ -1,0 +1,154 @@
+"""An e-detector for a share that falls below an edge, and a second one for its return.
+
+Each slate is a bet against "the mean share is at or above the edge". While that holds, no bet's
+factor has a mean above 1, so the Shiryaev-Roberts sum of the factors' products takes at least
+FALSE_ALERT_SLATES slates, on average, to reach that number (Shin, Ramdas and Rinaldo).
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blending.portable import Floats
+
+FALSE_ALERT_SLATES = 1e7
+
+# Bold stakes find a large fall soon, and small ones find a slight fall at all.
+_STAKES = np.array([0.98, 0.5, 0.15, 0.03])
+# Fractions of the stake that suits a return to the budget, for slates that vary more than chance.
+_RETURN_STAKES = np.array([1.0, 0.3, 0.1, 0.03])
+_ALARM = math.log(FALSE_ALERT_SLATES * len(_STAKES))
+_RETURN = 5.0
+# A drift that stays this near the edge, as a part of the way from the budget to the edge, would
+# seem to end by chance. Its end needs as much evidence as its start did. So does a relapse's.
+_SHALLOW = 0.75
+_RELAPSE_SLATES = 10_000
+_NO_SUM = -700.0
+
+
+class Slates(NamedTuple):
+    """Each array has a row per slate. To watch for a rise, pass one minus each share."""
+
+    shares: Floats
+    edges: Floats
+    budgets: Floats
+    # From 0 to 1, and not chosen by looking at the share.
+    weights: Floats
+    # A typical slate's number of items.
+    length: float
+    # Columns to sum over the slates behind a crossing, for the caller's report.
+    facts: Floats
+
+
+class Crossing(NamedTuple):
+    slate: int
+    firing: bool
+    # The sum of `facts` since the most likely moment of the change.
+    facts: Floats
+
+
+def _log_bets(gains: Floats, stakes: Floats) -> Floats:
+    logs: Floats = np.log1p(np.outer(gains, stakes))
+    return logs
+
+
+@dataclass
+class Detector:
+    """Only plain values, so that it can be stored between updates."""
+
+    firing: bool = False
+    log_sums: list[float] = field(default_factory=list)
+    # Per stake: the log of the best product of the latest factors, and their slates' sums.
+    best_logs: list[float] = field(default_factory=list)
+    best_sums: list[list[float]] = field(default_factory=list)
+    # Over the drift: how far below the edge the slates were, less what makes a drift shallow.
+    depth: float = 0.0
+    slates_in_state: int = 0
+    resolved_before: bool = False
+    relapsed: bool = False
+
+    def update(self, slates: Slates) -> list[Crossing]:
+        """The result does not depend on how a stream is cut into updates."""
+        shortfall = slates.edges - slates.shares
+        depth = slates.weights * (shortfall - _SHALLOW * (slates.budgets - slates.edges))
+        columns = np.column_stack([depth, slates.facts])
+        crossings, start = [], 0
+        while start < len(columns):
+            logs = self._log_factors(slates, shortfall, start)
+            stop, crossed = self._advance(logs, columns[start:])
+            start += stop
+            if crossed:
+                crossings.append(self._cross(start - 1))
+        return crossings
+
+    def _log_factors(self, slates: Slates, shortfall: Floats, start: int) -> Floats:
+        """[slate, stake]. No factor can be negative, as a share lies between 0 and 1."""
+        edges, weights = slates.edges[start:], slates.weights[start:]
+        if not self.firing:
+            return _log_bets(weights * shortfall[start:] / (1 - edges), _STAKES)
+        budgets, positive_edges = slates.budgets[start:], np.maximum(edges, 1e-12)
+        gap = budgets - edges
+        spread = budgets * (1 - budgets) / slates.length + gap**2
+        stake = np.minimum(0.9, positive_edges * gap / np.maximum(spread, 1e-300))
+        # Where a new budget has no such edge any more, every slate speaks for the return.
+        gains = np.where(edges > 0, -stake * shortfall[start:] / positive_edges, 0.5)
+        return _log_bets(weights * gains, _RETURN_STAKES)
+
+    def _advance(self, logs: Floats, columns: Floats) -> tuple[int, bool]:
+        """Take slates up to the first crossing. Returns their number, and whether there was one."""
+        stakes = logs.shape[1]
+        if not self.best_logs:
+            self.log_sums, self.best_logs = [_NO_SUM] * stakes, [0.0] * stakes
+            self.best_sums = np.zeros((stakes, columns.shape[1])).tolist()
+        # Row t is the state after t slates; row 0 stands for all earlier updates.
+        totals = np.cumsum(np.vstack([np.zeros(stakes), logs]), axis=0)
+        starts = np.vstack([np.negative(self.best_logs), totals[1:]])
+        sums = np.cumsum(np.vstack([np.zeros(columns.shape[1]), columns]), axis=0)
+        if self.firing:
+            best = totals - np.minimum.accumulate(starts)
+            over = self._has_returned(best, sums[:, 0])
+        else:
+            openings = np.logaddexp.accumulate(np.vstack([self.log_sums, -totals[:-1]]))
+            log_sums = totals + openings
+            over = np.exp(np.minimum(log_sums - _ALARM, 1)).sum(axis=1) >= 1
+        crossed = bool(over[1:].any())
+        stop = int(over[1:].argmax()) + 1 if crossed else len(logs)
+
+        if self.firing:
+            self.depth += float(sums[stop, 0])
+        else:
+            self.log_sums = log_sums[stop].tolist()
+        since = starts[: stop + 1].argmin(axis=0)
+        self.best_logs = (totals[stop] - starts[since, np.arange(stakes)]).tolist()
+        earlier = np.where((since == 0)[:, None], self.best_sums, 0.0)
+        self.best_sums = (earlier + sums[stop] - sums[since]).tolist()
+        self.slates_in_state += stop
+        return stop, crossed
+
+    def _has_returned(self, best: Floats, depths: Floats) -> NDArray[np.bool]:
+        """A CUSUM, not a sum of products: it holds no grudge however long the drift has lasted."""
+        evidence = best.max(axis=1)
+        since = np.maximum.accumulate(np.where(best <= 0, np.arange(len(best))[:, None], 0))
+        stake = best.argmax(axis=1)
+        since = since[np.arange(len(best)), stake]
+        carried = np.where(since == 0, np.array(self.best_sums)[stake, 0], 0.0)
+        # The drift's depth leaves out the slates that speak for its end.
+        deep = self.depth + depths[since] - carried > 0
+        returned: NDArray[np.bool] = evidence >= np.where(
+            deep & (not self.relapsed), _RETURN, _ALARM
+        )
+        return returned
+
+    def _cross(self, index: int) -> Crossing:
+        depth, *facts = self.best_sums[int(np.argmax(self.best_logs))]
+        self.firing = not self.firing
+        if self.firing:
+            self.depth = depth
+            self.relapsed = self.resolved_before and self.slates_in_state < _RELAPSE_SLATES
+        else:
+            self.resolved_before = True
+        self.log_sums, self.best_logs, self.best_sums, self.slates_in_state = [], [], [], 0
+        return Crossing(index, self.firing, np.array(facts))

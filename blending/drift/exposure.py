@@ -1,0 +1,157 @@
+"""Is each type served inside its budget's band, and if not, whose fault is it?"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blending.budget import Budget
+from blending.drift.detector import Crossing, Detector, Slates
+from blending.names import canonical_name, label
+from blending.portable import Floats
+
+Direction = Literal["under", "over"]
+Cause = Literal["supply", "visibility", "sampling", "ranker"]
+
+# A share of 0 has no band, and a bet against an edge of 0 could lose without limit.
+_HIDDEN_TYPE_EDGE = 0.01
+_LENGTH_MEMORY_SLATES = 5000
+
+
+@dataclass(frozen=True)
+class Drift:
+    """A drift begins (`firing`) or ends. The figures cover the slates since the likely change."""
+
+    content_type: str
+    direction: Direction
+    firing: bool
+    cause: Cause
+    budget: float
+    observed: float
+    slates: int
+    #: Which slate of the update gave the last of the evidence.
+    index: int
+
+
+@dataclass
+class DriftMonitor:
+    """Watches one stream of slates. Its fields are its private state.
+
+    >>> monitor = DriftMonitor()
+    >>> monitor.update({"music": [8] * 500, "podcast": [2] * 500}, "music=80,podcast=20")
+    []
+    >>> drift = monitor.update({"music": [10] * 99}, "music=80,podcast=20")[0]
+    >>> drift.content_type, drift.direction, drift.cause, drift.observed
+    ('podcast', 'under', 'ranker', 0.0)
+    """
+
+    under: dict[str, Detector] = field(default_factory=dict)
+    over: dict[str, Detector] = field(default_factory=dict)
+    length_moments: tuple[float, float] = (0.0, 0.0)
+
+    def update(
+        self,
+        served: Mapping[Any, ArrayLike],
+        budget: Mapping[Any, Any] | str,
+        tolerance: float = 0.1,
+        *,
+        expected: Mapping[Any, ArrayLike] | None = None,
+    ) -> list[Drift]:
+        """Take in slates that were made under one budget, and return what began or ended.
+
+        `served` has each type's count on each slate, unbudgeted types included. `expected` has the
+        counts that a blender's probabilities promised; without it, the cause is `ranker`.
+        """
+        if not 0 < tolerance < 1:
+            raise ValueError(f"tolerance is {tolerance}, but must be between 0 and 1")
+        shares = budget if isinstance(budget, Budget) else Budget(budget)
+        counts = _columns(served)
+        promised = None if expected is None else _columns(expected)
+        if len({len(column) for column in (*counts.values(), *(promised or {}).values())}) > 1:
+            raise ValueError("every type needs one count for each slate")
+        lengths = np.sum(list(counts.values()), axis=0) if counts else np.zeros(0)
+        return self.observe(lengths, counts, promised, shares, tolerance)
+
+    def observe(
+        self,
+        lengths: Floats,
+        counts: Mapping[str, Floats],
+        promised: Mapping[str, Floats] | None,
+        budget: Mapping[str, float],
+        tolerance: float,
+    ) -> list[Drift]:
+        """`update` for arguments that are known to be sound. Private."""
+        if not lengths.any():
+            return []
+        typical = self._typical_length(lengths)
+        # A slate counts by its exposure. The cap keeps a rare long one from shrinking every bet.
+        weights = np.minimum(lengths / typical, 1.0)
+        zeros, ones, divisors = (
+            np.zeros(len(lengths)),
+            np.ones(len(lengths)),
+            np.maximum(lengths, 1),
+        )
+        drifts = []
+        for name in sorted({*budget, *self.under}):
+            share = budget.get(name, 0.0)
+            count = counts.get(name, zeros)
+            # What the strategy meant to serve. One that ignores the budget means what it serves.
+            meant = count if promised is None else promised.get(name, zeros)
+            by_supply = zeros if promised is None else meant - share * lengths
+            by_ranker = count - share * lengths if promised is None else zeros
+            facts = np.column_stack(
+                [ones, lengths, count, share * lengths, by_supply, count - meant, by_ranker]
+            )
+            highest = (share * (1 + tolerance) or _HIDDEN_TYPE_EDGE) if name in budget else 1.0
+            sides: list[tuple[Direction, dict[str, Detector], Floats, float, float]] = [
+                ("under", self.under, count / divisors, share * (1 - tolerance), share),
+                ("over", self.over, 1 - count / divisors, 1 - highest, 1 - share),
+            ]
+            for direction, detectors, observed, edge, target in sides:
+                detector = detectors.setdefault(name, Detector())
+                if edge > 0 or detector.firing:
+                    slates = Slates(observed, ones * edge, ones * target, weights, typical, facts)
+                    drifts += [_drift(name, direction, c) for c in detector.update(slates)]
+            if name not in budget and not (self.under[name].firing or self.over[name].firing):
+                del self.under[name], self.over[name]
+        return sorted(drifts, key=lambda drift: drift.index)
+
+    def _typical_length(self, lengths: Floats) -> float:
+        """The length of the slate that a random position of late belongs to."""
+        kept = (1 - 1 / _LENGTH_MEMORY_SLATES) ** len(lengths)
+        items, squares = self.length_moments
+        items = items * kept + float(lengths.sum())
+        squares = squares * kept + float(np.square(lengths).sum())
+        self.length_moments = (items, squares)
+        return squares / items
+
+
+def _drift(name: str, direction: Direction, crossing: Crossing) -> Drift:
+    slates, positions, count, budgeted, *gaps = crossing.facts.tolist()
+    causes: list[Cause] = ["supply", "sampling", "ranker"]
+    blame = np.multiply(gaps, 1 if count > budgeted else -1)
+    return Drift(
+        name,
+        direction,
+        crossing.firing,
+        causes[int(blame.argmax())],
+        round(budgeted / positions, 9),
+        round(count / positions, 9),
+        round(slates),
+        crossing.slate,
+    )
+
+
+def _columns(counts: Mapping[Any, ArrayLike]) -> dict[str, Floats]:
+    columns = {
+        canonical_name(label(name)): np.atleast_1d(np.asarray(column, float))
+        for name, column in counts.items()
+    }
+    if len(columns) < len(counts):
+        raise ValueError("a content type is named twice")
+    for name, column in columns.items():
+        if column.ndim != 1 or not (np.isfinite(column) & (column >= 0)).all():
+            raise ValueError(f"the counts of {name!r} must be one number of 0 or more per slate")
+    return columns

@@ -1,0 +1,93 @@
+"""The monitor agent: impressions, engagements and dead letters in, tallies out."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterable
+from dataclasses import dataclass
+from functools import partial
+
+import msgspec
+import redis
+from aiokafka import ConsumerRecord
+
+from stream_app.agents.dead_letters import DeadLetterOutlet, Refused, as_refusal
+from stream_app.concurrency import in_daemon_thread
+from stream_app.events.dead_letters import DeadLetter
+from stream_app.events.engagements import read_engagement
+from stream_app.events.served import read_served
+from stream_app.kafka.transport import Batch
+from stream_app.logs import Outage
+from stream_app.metrics import Metrics
+from stream_app.settings import Settings
+from stream_app.store.policy_watcher import PolicyWatcher
+from stream_app.store.tallies.batch import Origin, TallyBatch
+from stream_app.store.tallies.writer import TallyWriter
+
+MONITORED_TOPICS = ("impressions", "engagements", "dead-letters")
+
+# Short turns keep Redis's script short, and the blend agent in the same process responsive.
+_TURN_SECONDS = 0.02
+_TURN_RECORDS = 1000
+# Nobody waits for a tally, and a larger batch costs less per record.
+_GATHER_SECONDS = 0.1
+_RETRY_SECONDS = 0.5
+
+_decode_dead_letter = msgspec.json.Decoder(DeadLetter).decode
+
+
+@dataclass(frozen=True)
+class MonitorAgent:
+    settings: Settings
+    policies: PolicyWatcher
+    tallies: TallyWriter
+    dead_letters: DeadLetterOutlet
+    metrics: Metrics
+
+    async def __call__(self, batches: AsyncIterable[Batch]) -> None:
+        outage = Outage("Waiting for Redis to take the tallies.", "Redis takes the tallies again.")
+        async for batch in batches:
+            tally, refused, handled = self._read(batch.records[:_TURN_RECORDS])
+            try:
+                await in_daemon_thread(partial(self.tallies.count, tally))
+            except redis.RedisError as error:
+                outage.continues(error)
+                batch.acknowledge(0)
+                await asyncio.sleep(_RETRY_SECONDS)
+                continue
+            outage.ends()
+            if refused:
+                await self.dead_letters.deliver(refused)
+            self.metrics.monitored.labels("impressions").inc(len(tally.slates))
+            self.metrics.monitored.labels("engagements").inc(len(tally.engagements))
+            if handled == len(batch.records) < _TURN_RECORDS // 10:
+                await asyncio.sleep(_GATHER_SECONDS)
+            batch.acknowledge(handled)
+
+    def _read(self, records: list[ConsumerRecord]) -> tuple[TallyBatch, list[Refused], int]:
+        tally = TallyBatch(self.policies.current)
+        refused: list[Refused] = []
+        impressions, engagements, _ = map(self.settings.topic, MONITORED_TOPICS)
+        turn_ends = time.monotonic() + _TURN_SECONDS
+        for handled, record in enumerate(records, start=1):
+            origin = Origin(record.topic, record.partition, record.offset, record.timestamp)
+            try:
+                if record.topic == impressions:
+                    tally.add_slate(origin, read_served(record.value))
+                elif record.topic == engagements:
+                    tally.add_engagement(origin, read_engagement(record.value))
+                else:
+                    tally.add_refusal(origin, *_reason_and_detail(record.value))
+            except Exception as error:
+                refused.append((record, as_refusal(error)))
+            if time.monotonic() > turn_ends:
+                return tally, refused, handled
+        return tally, refused, len(records)
+
+
+def _reason_and_detail(payload: bytes | None) -> tuple[str, str]:
+    """Never raises: refusing a dead letter would feed the topic that it came from."""
+    try:
+        letter = _decode_dead_letter(payload or b"")
+    except (msgspec.DecodeError, ValueError, RecursionError):
+        return "unknown", "a record that slateblend did not write"
+    return letter.reason.value, letter.detail[:200]

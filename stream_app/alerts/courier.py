@@ -1,0 +1,82 @@
+"""Carries one receiver's notices from its outbox, in order."""
+
+import random
+import time
+from datetime import UTC, datetime, timedelta
+from functools import partial
+
+import structlog
+
+from stream_app.alerts.book import firing_alerts
+from stream_app.alerts.receivers.receiver import ForgetfulReceiver, NotDelivered, Receiver
+from stream_app.concurrency import in_daemon_thread
+from stream_app.events.alerts import Alert
+from stream_app.metrics import Metrics
+from stream_app.store.alerts import AlertStore
+
+_LONGEST_PAUSE_SECONDS = 60
+_GIVE_UP_AFTER = timedelta(days=1)
+
+log = structlog.get_logger()
+
+
+class Courier:
+    def __init__(self, receiver: Receiver, store: AlertStore, metrics: Metrics) -> None:
+        self._receiver, self._store, self._metrics = receiver, store, metrics
+        self._failures = 0
+        self._reminded_at = float("-inf")
+        # Taken by the receiver, but perhaps still in the outbox because Redis failed just then.
+        self._done = b""
+
+    async def step(self) -> bool:
+        """At most one attempt. Returns whether the next may follow at once. Raises RedisError."""
+        name = self._receiver.name
+        if await in_daemon_thread(partial(self._store.is_held, name)):
+            return False
+        alert, handle = await in_daemon_thread(partial(self._store.next_notice, name))
+        try:
+            if alert is None:
+                await self._remind()
+            elif handle != self._done:
+                await self._receiver.send(alert)
+                self._count("delivered")
+        except NotDelivered as fault:
+            if alert is None or not (fault.final or _is_too_old(alert)):
+                await self._back_off(fault)
+                return False
+            self._count("dropped")
+            log.error("An alert was not delivered.", receiver=name, id=alert.id, why=str(fault))
+        if alert is None:
+            return False
+        self._failures, self._done = 0, handle
+        await in_daemon_thread(partial(self._store.remove_notice, name, handle))
+        return True
+
+    async def _remind(self) -> None:
+        """Only while the outbox is empty, so that a reminder never overtakes a notice."""
+        receiver = self._receiver
+        if isinstance(receiver, ForgetfulReceiver) and (
+            time.monotonic() - self._reminded_at >= receiver.reminder_seconds
+        ):
+            await receiver.remind(await in_daemon_thread(partial(firing_alerts, self._store)))
+            self._failures, self._reminded_at = 0, time.monotonic()
+
+    async def _back_off(self, fault: NotDelivered) -> None:
+        backoff = min(2 ** min(self._failures, 10), _LONGEST_PAUSE_SECONDS) * random.uniform(0.5, 1)
+        pause = max(backoff, fault.retry_after)
+        self._failures += 1
+        self._count("failed")
+        log.warning(
+            "An alert will be sent again.",
+            receiver=self._receiver.name,
+            why=str(fault),
+            seconds=round(pause, 1),
+        )
+        await in_daemon_thread(partial(self._store.hold, self._receiver.name, pause))
+
+    def _count(self, outcome: str) -> None:
+        self._metrics.deliveries.labels(self._receiver.name, outcome).inc()
+
+
+def _is_too_old(alert: Alert) -> bool:
+    return datetime.now(UTC) - (alert.ended_at or alert.started_at) > _GIVE_UP_AFTER

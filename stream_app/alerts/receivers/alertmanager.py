@@ -1,0 +1,54 @@
+"""Prometheus Alertmanager's API v2."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from urllib.parse import urlsplit
+
+from pydantic import SecretStr
+
+from stream_app.alerts.receivers.receiver import post_json
+from stream_app.events.alerts import Alert
+
+_PATH = "/api/v2/alerts"
+# So that an alert outlasts a restart of the workers, whatever Alertmanager's resolve_timeout.
+_VALID_FOR = timedelta(minutes=10)
+_ALERTS_PER_REQUEST = 64
+
+
+class Alertmanager:
+    name = "alertmanager"
+
+    def __init__(self, url: SecretStr, namespace: str, reminder_seconds: float) -> None:
+        parts = urlsplit(url.get_secret_value())
+        path = parts.path.rstrip("/").removesuffix(_PATH) + _PATH
+        self._url = SecretStr(parts._replace(path=path).geturl())
+        self._namespace = namespace
+        self.reminder_seconds = reminder_seconds
+
+    async def send(self, alert: Alert) -> None:
+        await self.remind([alert])
+
+    async def remind(self, firing: Sequence[Alert]) -> None:
+        for start in range(0, len(firing), _ALERTS_PER_REQUEST):
+            await post_json(
+                self._url, [self._entry(a) for a in firing[start:][:_ALERTS_PER_REQUEST]]
+            )
+
+    def _entry(self, alert: Alert) -> dict[str, object]:
+        # Labels are an alert's identity there, so none may differ between firing and resolved.
+        labels = {
+            "alertname": alert.kind,
+            "service": self._namespace,
+            "severity": alert.severity,
+            "alert_id": alert.id,
+            "scope": alert.scope,
+            "arm": alert.arm,
+            "content_type": alert.content_type,
+            "cause": alert.cause,
+        }
+        return {
+            "labels": {name: value for name, value in labels.items() if value},
+            "annotations": {"summary": alert.summary},
+            "startsAt": alert.started_at,
+            "endsAt": alert.ended_at or datetime.now(UTC) + _VALID_FOR,
+        }

@@ -1,0 +1,25 @@
+"""The alerts topic."""
+
+import msgspec
+
+from stream_app.alerts.receivers.receiver import NotDelivered
+from stream_app.errors import PlainError
+from stream_app.events.alerts import Alert
+from stream_app.kafka.publisher import Outgoing, Publisher
+
+
+class Topic:
+    name = "kafka"
+
+    def __init__(self, publisher: Publisher, topic: str) -> None:
+        self._publisher, self._topic = publisher, topic
+
+    async def send(self, alert: Alert) -> None:
+        # One key, and so one partition, keeps an alert's firing before its resolved.
+        record = Outgoing(msgspec.json.encode(alert), alert.id.encode())
+        try:
+            too_large = await self._publisher.deliver(self._topic, [record])
+        except PlainError as error:
+            raise NotDelivered(str(error)) from None
+        if too_large:
+            raise NotDelivered(f"it is too large for {self._topic}", final=True)

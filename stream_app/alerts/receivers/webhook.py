@@ -1,0 +1,34 @@
+"""The alert document itself, signed by the Standard Webhooks scheme."""
+
+from datetime import UTC, datetime
+
+import msgspec
+from pydantic import SecretStr
+from standardwebhooks import Webhook as Signer
+
+from stream_app.alerts.receivers.receiver import post_json
+from stream_app.errors import PlainError
+from stream_app.events.alerts import Alert
+
+
+class Webhook:
+    name = "webhook"
+
+    def __init__(self, url: SecretStr, secret: SecretStr | None) -> None:
+        self._url = url
+        try:
+            self._signer = Signer(secret.get_secret_value()) if secret else None
+        except Exception:
+            raise PlainError(
+                "SLATEBLEND_WEBHOOK_SECRET should be base64, with or without whsec_ before it: "
+                "`openssl rand -base64 32` makes one"
+            ) from None
+
+    async def send(self, alert: Alert) -> None:
+        body, now = msgspec.json.encode(alert), datetime.now(UTC)
+        # The same on each attempt, so that the receiver can drop repeats.
+        message_id = f"{alert.id}-{alert.status}"
+        headers = {"webhook-id": message_id, "webhook-timestamp": str(int(now.timestamp()))}
+        if self._signer:
+            headers["webhook-signature"] = self._signer.sign(message_id, now, body.decode())
+        await post_json(self._url, body, headers)

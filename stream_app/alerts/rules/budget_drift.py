@@ -1,0 +1,136 @@
+"""`budget_drift`: a type is served, or viewed, outside its budget's band."""
+
+import msgspec
+
+from blending.drift.exposure import Drift, DriftMonitor
+from blending.drift.visibility import VisibilityMonitor
+from stream_app.alerts.book import Book, Finding, Subject
+from stream_app.alerts.rules.rule import Moment
+from stream_app.policy.changes import percent
+from stream_app.store.alerts import Table
+from stream_app.store.tallies.evidence import Slates, Views
+from stream_app.store.tallies.layout import COARSE_SECONDS, series_id
+
+_STALE_SECONDS = 86400
+_VIEWS = "views"
+
+_WHY = {
+    ("supply", "under"): "requests bring too few {type} candidates",
+    ("supply", "over"): "it takes the positions that other types have too few candidates for",
+    ("sampling", "under"): "the blender serves less of it than its own probabilities promise",
+    ("sampling", "over"): "the blender serves more of it than its own probabilities promise",
+    ("ranker", "under"): "the ranker does not aim at the budget, and favours other types",
+    ("ranker", "over"): "the ranker does not aim at the budget, and favours it",
+}
+
+
+class Series(msgspec.Struct):
+    """One scope and arm."""
+
+    scope: str
+    arm: str | None
+    budget: dict[str, float] = {}
+    tolerance: float = 0.0
+    had_policy: bool = False
+    last_slate_at: float = 0.0
+    last_view_at: float = 0.0
+    exposure: DriftMonitor = msgspec.field(default_factory=DriftMonitor)
+    visibility: VisibilityMonitor = msgspec.field(default_factory=VisibilityMonitor)
+
+
+class BudgetDrift:
+    def __init__(self) -> None:
+        self.series = Table("series", Series)
+        self.tables = [self.series]
+
+    def review(self, moment: Moment, book: Book) -> None:
+        for slates in moment.evidence.slates:
+            if slates.group.budget:
+                self._judge_slates(slates, moment, book)
+        for key, views in moment.evidence.views.items():
+            self._judge_views(key.hex(), views, moment, book)
+        self._let_go(moment, book)
+
+    def _judge_slates(self, slates: Slates, moment: Moment, book: Book) -> None:
+        group = slates.group
+        key = series_id(group.scope, group.arm).hex()
+        series = self.series.get(key) or Series(group.scope, group.arm)
+        series.budget, series.tolerance = group.budget, group.tolerance
+        series.had_policy = series.had_policy or group.scope in moment.policies.policies
+        series.last_slate_at = moment.now
+        self.series.put(key, series)
+        for drift in series.exposure.observe(
+            slates.lengths, slates.served, slates.expected, group.budget, group.tolerance
+        ):
+            subject = Subject(
+                "budget_drift", group.scope, group.arm, drift.content_type, drift.direction
+            )
+            _report(book, subject, drift, drift.budget, _exposure_sentence(subject, drift))
+
+    def _judge_views(self, key: str, views: Views, moment: Moment, book: Book) -> None:
+        series = self.series.get(key)
+        if series is None:
+            return
+        series.last_view_at = moment.now
+        self.series.put(key, series)
+        of_type = {name: views.of_type(name) for name, share in series.budget.items() if share}
+        for drift in series.visibility.update(
+            views.filled, views.viewed, of_type, series.tolerance
+        ):
+            subject = Subject("budget_drift", series.scope, series.arm, drift.content_type, _VIEWS)
+            budget = series.budget[drift.content_type]
+            _report(book, subject, drift, budget, _visibility_sentence(subject, drift))
+
+    def _let_go(self, moment: Moment, book: Book) -> None:
+        """Only slates can show that a drift has ended, so an alert must also end without them."""
+        for key, series in self.series:
+            deleted = series.had_policy and series.scope not in moment.policies.policies
+            if deleted or moment.now - series.last_slate_at > COARSE_SECONDS:
+                self.series.remove(key)
+        for subject in book.subjects("budget_drift"):
+            key = series_id(subject.scope or "", subject.arm).hex()
+            owner = self.series.get(key)
+            if owner is None:
+                why = "its policy was deleted"
+            elif subject.variant != _VIEWS:
+                if moment.counted_until - owner.last_slate_at < _STALE_SECONDS:
+                    continue
+                why, owner.exposure = "it has had no slates for a day", DriftMonitor()
+            else:
+                budgeted = owner.budget.get(subject.content_type or "")
+                if budgeted and moment.counted_until - owner.last_view_at < _STALE_SECONDS:
+                    continue
+                why = "it has had no views for a day" if budgeted else "the type has no share now"
+                owner.visibility.detectors.pop(subject.content_type or "", None)
+            if owner is not None:
+                self.series.put(key, owner)
+            book.clear(
+                subject,
+                Finding(f"{subject.type_name} is no longer judged on {subject.place}: {why}."),
+            )
+
+
+def _report(book: Book, subject: Subject, drift: Drift, budget: float, sentence: str) -> None:
+    finding = Finding(sentence, budget, drift.observed, drift.slates)
+    if drift.firing:
+        book.fire(subject, finding, drift.cause)
+    else:
+        book.clear(subject, finding)
+
+
+def _exposure_sentence(subject: Subject, drift: Drift) -> str:
+    figures = f"{drift.observed:.1%} of {subject.place} against a budget of {percent(drift.budget)}"
+    if not drift.firing:
+        return f"{subject.type_name} is no longer {drift.direction} its budget: it has {figures}."
+    why = _WHY[drift.cause, drift.direction].format(type=drift.content_type)
+    return f"{subject.type_name} has {figures}: {why}."
+
+
+def _visibility_sentence(subject: Subject, drift: Drift) -> str:
+    figures = f"{drift.observed:.1%} of the views on {subject.place}"
+    if not drift.firing:
+        return f"{subject.type_name} is being seen again: it has {figures}."
+    return (
+        f"{subject.type_name} has {figures}, where its positions should give it "
+        f"{drift.budget:.1%}: it is served, but the client hides it or reports no views of it."
+    )

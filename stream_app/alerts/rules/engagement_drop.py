@@ -1,0 +1,85 @@
+"""`engagement_drop`: far fewer of a type's served items are engaged with than usual."""
+
+import time
+
+import msgspec
+
+from blending.drift.engagement import Period, has_dropped, has_recovered
+from stream_app.alerts.book import Book, Finding, Subject
+from stream_app.alerts.rules.rule import Moment
+from stream_app.settings import Settings
+from stream_app.store.alerts import Table
+from stream_app.store.tallies.layout import OTHER
+from stream_app.store.tallies.reader import Tallies, TallyReader
+
+_RECENT_MINUTES = 30
+_USUAL_HOURS = 24
+_MAX_LAG_SECONDS = 60
+_LEAST_SECONDS_BETWEEN_LOOKS = 5
+_NEW_NORMAL_SECONDS = 2 * 86400
+
+
+class _Drop(msgspec.Struct, frozen=True):
+    subject: Subject
+    # Kept as it was, or a lasting drop would soon pass for usual and seem to have ended.
+    usual: Period
+    since: float
+
+
+class EngagementDrop:
+    def __init__(self, settings: Settings, tallies: TallyReader) -> None:
+        self._settings, self._tallies = settings, tallies
+        self._drops = Table("engagement", _Drop)
+        self._next_look = 0.0
+        self.tables = [self._drops]
+
+    def review(self, moment: Moment, book: Book) -> None:
+        started = time.monotonic()
+        if started < self._next_look or moment.now - moment.counted_until > _MAX_LAG_SECONDS:
+            return
+        # Only slates whose join window has closed: listening is often reported when it ends.
+        end = int(moment.counted_until - self._settings.join_window_seconds) // 60
+        start = end - _RECENT_MINUTES
+        recent = _periods(self._tallies.minutes(range(start, end)))
+        usual = _periods(self._tallies.hours(range(start // 60 - _USUAL_HOURS, start // 60)))
+        for _, drop in self._drops:
+            self._follow(drop, recent.get(drop.subject, Period(0, 0, 0)), moment, book)
+        for subject in recent.keys() & usual.keys():
+            dropped = has_dropped(recent[subject], usual[subject], self._settings.engagement_drop)
+            # It fires on the second look, in case a replay's engagements are just behind it.
+            if dropped and not self._drops.get(subject.key):
+                self._drops.put(subject.key, _Drop(subject, usual[subject], moment.now))
+        pause = max(_LEAST_SECONDS_BETWEEN_LOOKS, 50 * (time.monotonic() - started))
+        self._next_look = started + pause
+
+    def _follow(self, drop: _Drop, recent: Period, moment: Moment, book: Book) -> None:
+        subject, fraction = drop.subject, self._settings.engagement_drop
+        about = f"Engagement with {subject.content_type} on {subject.place}"
+        rates = f"{recent.rate:.2%} of its items get any, against a usual {drop.usual.rate:.2%}"
+
+        def finding(sentence: str) -> Finding:
+            return Finding(sentence, None, recent.rate, round(recent.slates))
+
+        if moment.now - drop.since > _NEW_NORMAL_SECONDS:
+            book.clear(
+                subject, finding(f"{about} has been low for two days, and now counts as usual.")
+            )
+        elif has_dropped(recent, drop.usual, fraction):
+            book.fire(subject, finding(f"{about} has dropped: {rates}."))
+            return
+        elif has_recovered(recent, drop.usual, fraction):
+            book.clear(subject, finding(f"{about} has recovered: {rates}."))
+        elif book.is_open(subject):
+            return
+        self._drops.remove(subject.key)
+
+
+def _periods(tallies: Tallies) -> dict[Subject, Period]:
+    return {
+        Subject("engagement_drop", scope, arm, name): Period(
+            tally.engaged, tally.served, series.slates
+        )
+        for (scope, arm), series in tallies.series.items()
+        for name, tally in series.types.items()
+        if OTHER not in (scope, name)
+    }

@@ -1,0 +1,28 @@
+"""What a rule is, and what it is given."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from stream_app.alerts.book import Book
+from stream_app.policy.scopes import PolicySet
+from stream_app.store.alerts import Table
+from stream_app.store.tallies.evidence import Evidence
+
+
+@dataclass(frozen=True)
+class Moment:
+    now: float
+    # All that the topics held at this time has been counted, and is in this or earlier evidence.
+    counted_until: float
+    evidence: Evidence
+    policies: PolicySet
+    policy_faults: Mapping[str, str]
+
+
+class Rule(Protocol):
+    @property
+    def tables(self) -> Sequence[Table[Any]]:
+        """All that the rule must remember when another worker takes over."""
+
+    def review(self, moment: Moment, book: Book) -> None: ...

@@ -1,0 +1,105 @@
+"""A monitor worker's background work. One worker at a time, the leader, judges and delivers."""
+
+import asyncio
+import time
+import uuid
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
+from functools import partial
+
+import redis
+
+from stream_app.alerts.courier import Courier
+from stream_app.alerts.judge import Judge
+from stream_app.alerts.receivers.receiver import Receiver
+from stream_app.concurrency import in_daemon_thread
+from stream_app.kafka.transport import BatchApp
+from stream_app.logs import Outage
+from stream_app.metrics import Metrics
+from stream_app.settings import Settings
+from stream_app.store.alerts import AlertStore
+from stream_app.store.policy_watcher import PolicyWatcher
+from stream_app.store.tallies.writer import TallyWriter
+
+_LEASE_SECONDS = 6.0
+_PAUSE_SECONDS = 0.25
+_FINISH_SECONDS = 3.0
+
+
+class AlertService:
+    def __init__(
+        self,
+        client: redis.Redis,
+        settings: Settings,
+        policies: PolicyWatcher,
+        monitor: BatchApp,
+        receivers: Sequence[Receiver],
+        metrics: Metrics,
+    ) -> None:
+        self._store = AlertStore(client, settings.namespace)
+        self._tallies = TallyWriter(client, settings)
+        self._consumer, self._metrics = monitor.batches, metrics
+        self._partitions: list[tuple[str, int]] = []
+        names = [receiver.name for receiver in receivers]
+        self._judge = Judge(client, settings, policies, lambda: self._partitions, names)
+        self._couriers = [Courier(receiver, self._store, metrics) for receiver in receivers]
+        self._outage = Outage(
+            "Waiting for Redis to keep the alerts.", "Redis keeps the alerts again."
+        )
+        self._name = uuid.uuid4().hex
+        self._leads_until = 0.0
+        self._stopping = False
+        self._tasks: list[asyncio.Task[None]] = []
+
+    async def run(self) -> None:
+        """Raises what crashed a part. Cancelling it leaves the parts running, for `stop` to end."""
+        leaders_steps = [self._review, *(courier.step for courier in self._couriers)]
+        self._tasks = [asyncio.create_task(self._repeat(self._report, needs_lead=False))]
+        self._tasks += [asyncio.create_task(self._repeat(step)) for step in leaders_steps]
+        done, _ = await asyncio.wait(self._tasks, return_when=asyncio.FIRST_EXCEPTION)
+        for task in done:
+            task.result()
+
+    async def stop(self) -> None:
+        """Lets a delivery finish, so that the next leader does not repeat it."""
+        self._stopping = True
+        if self._tasks:
+            await asyncio.wait(self._tasks, timeout=_FINISH_SECONDS)
+        for task in self._tasks:
+            task.cancel()
+        with suppress(redis.RedisError, TimeoutError):
+            async with asyncio.timeout(1):
+                await in_daemon_thread(partial(self._store.lead, self._name, 0))
+
+    async def _repeat(
+        self, step: Callable[[], Awaitable[bool]], *, needs_lead: bool = True
+    ) -> None:
+        while not self._stopping:
+            more = False
+            if not needs_lead or time.monotonic() < self._leads_until:
+                try:
+                    more = await step()
+                except redis.RedisError as error:
+                    self._outage.continues(error)
+            if not more:
+                await asyncio.sleep(_PAUSE_SECONDS)
+
+    async def _report(self) -> bool:
+        asked_at = time.monotonic()
+        leads = await in_daemon_thread(partial(self._store.lead, self._name, _LEASE_SECONDS))
+        self._leads_until = asked_at + _LEASE_SECONDS - 1 if leads else 0.0
+        self._partitions = self._consumer.all_partitions()
+        behind = self._consumer.seconds_behind()
+        await in_daemon_thread(partial(self._tallies.report_progress, behind))
+        self._outage.ends()
+        await asyncio.sleep(_PAUSE_SECONDS)
+        return False
+
+    async def _review(self) -> bool:
+        started = time.monotonic()
+        for alert in await in_daemon_thread(self._judge.review):
+            self._metrics.alerts.labels(alert.kind, alert.status).inc()
+        if not self._judge.is_behind:
+            # With many scopes a review is long. Resting keeps it to a fifth of the worker's time.
+            await asyncio.sleep(min(4 * (time.monotonic() - started), _FINISH_SECONDS / 2))
+        return self._judge.is_behind

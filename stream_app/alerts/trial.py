@@ -1,0 +1,51 @@
+"""Sends a sample alert to each receiver."""
+
+import asyncio
+import uuid
+from datetime import UTC, datetime
+
+from msgspec.structs import replace
+
+from stream_app.alerts.receivers import http_receivers
+from stream_app.alerts.receivers.receiver import NotDelivered, Receiver
+from stream_app.alerts.receivers.topic import Topic
+from stream_app.errors import PlainError
+from stream_app.events.alerts import Alert
+from stream_app.kafka.cluster import ensure_topics
+from stream_app.kafka.publisher import Publisher
+from stream_app.settings import Settings
+
+# Slack takes one message a second.
+_SECONDS_UNTIL_RESOLVED = 1.1
+
+
+async def try_receivers(settings: Settings, *, with_topic: bool) -> dict[str, str | None]:
+    """Each receiver's fault, or None. The sample also resolves, so that it leaves no incident."""
+    trials = {receiver.name: _try(receiver) for receiver in http_receivers(settings)}
+    if with_topic:
+        trials[Topic.name] = _try_topic(settings)
+    return dict(zip(trials, await asyncio.gather(*trials.values()), strict=True))
+
+
+async def _try(receiver: Receiver) -> str | None:
+    summary = "This is a test from `slateblend alerts test`; nothing is wrong."
+    now = datetime.now(UTC)
+    alert = Alert(
+        id=uuid.uuid4().hex, kind="test", status="firing", started_at=now, summary=summary
+    )
+    try:
+        await receiver.send(alert)
+        await asyncio.sleep(_SECONDS_UNTIL_RESOLVED)
+        await receiver.send(replace(alert, status="resolved", ended_at=datetime.now(UTC)))
+    except NotDelivered as fault:
+        return str(fault)
+    return None
+
+
+async def _try_topic(settings: Settings) -> str | None:
+    try:
+        await ensure_topics(settings, [settings.topic("alerts")])
+        async with Publisher(settings) as publisher:
+            return await _try(Topic(publisher, settings.topic("alerts")))
+    except PlainError as error:
+        return str(error)

@@ -1,0 +1,33 @@
+"""`slateblend status`."""
+
+import click
+
+
+@click.command()
+@click.option("--since", metavar="SPAN", help="Such as 15m, 1h or 7d.  [default: all that is kept]")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def status(since: str | None, as_json: bool) -> None:
+    """Show each type's exposure and engagement, and the alerts.
+
+    \b
+    Examples:
+      slateblend status --since 1h
+      slateblend status --json | jq .alerts
+    """
+    import msgspec
+
+    from stream_app.cli.status_view import status_view
+    from stream_app.cli.terminal import console, print_json
+    from stream_app.durations import parse_duration
+    from stream_app.settings import load_settings
+    from stream_app.status import read_status
+    from stream_app.store.connection import redis_session
+
+    seconds = None if since is None else parse_duration(since)
+    settings = load_settings()
+    with redis_session(settings) as client:
+        result = read_status(client, settings.namespace, seconds)
+    if as_json:
+        print_json(msgspec.to_builtins(result))
+    else:
+        console().print(status_view(result))

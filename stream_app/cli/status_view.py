@@ -1,0 +1,90 @@
+"""How `status` reads on a terminal."""
+
+from collections.abc import Iterator, Mapping
+from datetime import UTC, datetime
+
+from rich.console import Group, RenderableType
+from rich.text import Text
+
+from stream_app.cli.terminal import counted, printable, table
+from stream_app.durations import describe_duration
+from stream_app.events.alerts import Alert
+from stream_app.status import ScopeStatus, Status, TypeStatus
+from stream_app.store.tallies import layout
+
+_STALE_SECONDS = 30
+_RESOLVED_SHOWN = 5
+
+
+def status_view(status: Status) -> Group:
+    span = "All that is retained" if status.since is None else f"Since {status.since:%F %H:%M} UTC"
+    parts: list[RenderableType] = [Text(span + (":" if status.scopes else ": no slates."))]
+    parts += map(_scope_view, status.scopes)
+    parts += [Text(""), *(Text(printable(note)) for note in _notes(status))]
+    parts += map(alert_line, [*status.alerts, *status.resolved_alerts[:_RESOLVED_SHOWN]])
+    return Group(*parts, *([] if status.alerts else [Text("No alert is firing.")]))
+
+
+def alert_line(alert: Alert) -> Text:
+    label = f"{alert.status.upper()} {alert.ended_at or alert.started_at:%F %H:%M:%S} UTC"
+    kind = alert.kind + (f" ({alert.cause})" if alert.cause else "")
+    style = "bold red" if alert.status == "firing" else "green"
+    return Text.assemble((label, style), f" {kind}: {printable(alert.summary)}")
+
+
+def _scope_view(scope: ScopeStatus) -> Group:
+    totals = {
+        column: sum(getattr(tally, column) for tally in scope.types.values())
+        for column in ("expected", "served", "viewed")
+    }
+    rows = [
+        (
+            name,
+            "none" if tally.budget is None else f"{tally.budget:.1%}",
+            *(f"{getattr(tally, c) / total:.1%}" if total else "-" for c, total in totals.items()),
+            f"{tally.served:,}",
+            _engagements(tally),
+        )
+        for name, tally in scope.types.items()
+    ]
+    headings = ("type", "budget", *totals, "items", "engagements (per item)")
+    arm = "" if scope.arm is None else f", arm {scope.arm}"
+    title = printable(f"{scope.scope}{arm}: {counted(scope.slates, 'slate')}")
+    return Group(Text(f"\n{title}", "bold"), table(headings, rows, range(1, 6)))
+
+
+def _engagements(tally: TypeStatus) -> str:
+    return "; ".join(
+        f"{action} {each.count:,} ({each.rate or 0:.2%})"
+        + f", value {each.value:,.2f}".removesuffix(".00") * bool(each.value)
+        for action, each in tally.engagements.items()
+    )
+
+
+def _notes(status: Status) -> Iterator[str]:
+    def listed(counts: Mapping[str, int]) -> str:
+        return ", ".join(f"{name} {count:,}" for name, count in counts.items())
+
+    if status.monitor_seen_at is None:
+        yield "No monitor has run yet: start `slateblend worker`."
+    elif (age := (datetime.now(UTC) - status.monitor_seen_at).total_seconds()) > _STALE_SECONDS:
+        yield f"The monitor has stopped or is behind: this is {describe_duration(age)} old."
+    if status.unmatched_engagements:
+        yield f"Engagements that matched no served item: {listed(status.unmatched_engagements)}."
+    if status.waiting_engagements:
+        yield f"Engagements that wait for their impression: {status.waiting_engagements:,}."
+    if status.engagements_over_cap:
+        cap = f"{layout.MAX_ENGAGEMENTS_PER_REQUEST:,} a request"
+        yield f"Engagements not counted, past the cap of {cap}: {status.engagements_over_cap:,}."
+    if status.dead_letters:
+        yield f"Dead letters: {listed(status.dead_letters)}."
+    types = [entry for scope in status.scopes for entry in scope.types.items()]
+    names = {scope.scope for scope in status.scopes} | {name for name, _ in types}
+    if layout.OTHER in names.union(
+        status.unmatched_engagements, *(t.engagements for _, t in types)
+    ):
+        yield (
+            f"{layout.OTHER} stands for names past a cap: {layout.MAX_UNCONFIGURED_SERIES:,} "
+            f"scopes without a policy, {layout.MAX_UNBUDGETED_TYPES} unbudgeted types in a scope, "
+            f"or {layout.MAX_ACTIONS} actions."
+        )

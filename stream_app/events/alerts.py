@@ -1,0 +1,39 @@
+"""The alert document: a record on the alerts topic, and the plain webhook's body."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta
+
+from blending.drift.exposure import Cause
+
+Kind = Literal[
+    "budget_drift", "engagement_drop", "no_traffic", "invalid_policy", "no_policy", "dead_letters",
+    "test",
+]  # fmt: skip
+
+
+class Alert(msgspec.Struct, frozen=True, kw_only=True):
+    """Sent once when it fires and once when it resolves, with the same id."""
+
+    schema_version: int = 1
+    id: str
+    kind: Kind
+    status: Literal["firing", "resolved"]
+    scope: str | None = None
+    arm: str | None = None
+    content_type: str | None = None
+    cause: Cause | None = None
+    budget: float | None = None
+    observed: Annotated[float | None, Meta(description="A share, or a rate.")] = None
+    slates: Annotated[int | None, Meta(description="How many are behind `observed`.")] = None
+    started_at: datetime
+    ended_at: datetime | None = None
+    summary: str
+
+    @property
+    def severity(self) -> str:
+        """In PagerDuty's words. Slates still follow a budget under the kinds that only warn."""
+        milder = {"test": "info", "invalid_policy": "warning", "engagement_drop": "warning"}
+        return milder.get(self.kind, "error")

@@ -1,0 +1,62 @@
+"""What a user did with an item."""
+
+from datetime import datetime
+from typing import NamedTuple
+
+import msgspec
+
+from stream_app.events import fields
+from stream_app.events.fields import OptionalScalar, Scalar
+from stream_app.events.json_text import RecordDecoder, check_nesting
+from stream_app.events.timestamps import read_timestamp
+
+VIEW = "view"
+
+# Sums of such values stay far from the largest float.
+_MAX_VALUE = 1e15
+
+
+class EngagementEvent(msgspec.Struct, gc=False):
+    """What a user did with an item. The action `view` means that it came on screen."""
+
+    request_id: Scalar
+    item_id: Scalar
+    action: Scalar
+    value: OptionalScalar = None
+    timestamp: OptionalScalar = None
+    content_type: OptionalScalar = None
+    event_id: OptionalScalar = None
+
+
+class Engagement(NamedTuple):
+    request_id: str
+    item_id: str
+    action: str
+    value: float
+    timestamp: datetime | None
+    content_type: str | None
+    event_id: str | None
+
+
+_decoder = RecordDecoder(EngagementEvent)
+
+
+def read_engagement(payload: bytes | None) -> Engagement:
+    """Raises Refusal."""
+    event = _decoder.decode_clean(payload)
+    if event is not None and payload is not None:
+        check_nesting(payload)
+    else:
+        event = _decoder.decode(payload)
+    value = fields.read_optional_number(event.value, "value") or 0.0
+    if abs(value) > _MAX_VALUE:
+        raise fields.wrong_value("value", event.value, "within the limit of ±1e15")
+    return Engagement(
+        fields.read_id(event.request_id, "request_id"),
+        fields.read_id(event.item_id, "item_id"),
+        fields.read_name(event.action, "action"),
+        value,
+        read_timestamp(event.timestamp),
+        fields.read_optional_name(event.content_type, "content_type"),
+        fields.read_optional_id(event.event_id, "event_id"),
+    )

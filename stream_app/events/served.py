@@ -1,0 +1,175 @@
+"""An impression as the monitor reads it, whichever ranker wrote it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from functools import lru_cache
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import msgspec
+from msgspec import Raw
+
+from blending.budget import Budget
+from blending.names import canonical_name
+from blending.slate import MAX_POSITIONS
+from stream_app.events import fields
+from stream_app.events.candidates import DEFAULT_SURFACE
+from stream_app.events.dead_letters import Reason, Refusal
+from stream_app.events.fields import CleanText, OptionalScalar, Scalar
+from stream_app.events.json_text import RecordDecoder, check_nesting
+from stream_app.events.timestamps import read_timestamp
+from stream_app.limits import MAX_ID_CHARACTERS, MAX_POLICY_BYTES
+
+Items = TypeVar("Items")
+Counts = TypeVar("Counts")
+
+
+class _CleanItem(msgspec.Struct, gc=False):
+    item_id: CleanText
+    content_type: CleanText
+
+
+class ServedItem(msgspec.Struct, gc=False):
+    """One position, in the order of the page."""
+
+    item_id: Scalar
+    content_type: Scalar
+
+
+class _Event(msgspec.Struct, Generic[Items, Counts], gc=False):
+    request_id: Scalar
+    items: Items
+    surface: OptionalScalar = None
+    market: OptionalScalar = None
+    timestamp: OptionalScalar = None
+    policy: Raw = Raw(b"null")
+    expected_counts: Counts | None = None
+
+
+class ServedEvent(_Event[list[ServedItem] | fields.EmptyObject | None, Any], gc=False):
+    """The least that the monitor needs of another ranker's impression."""
+
+
+@dataclass(frozen=True, eq=False)
+class LoggedPolicy:
+    """What an impression says of its policy. Another ranker's may say nothing that is usable."""
+
+    scope: str | None = None
+    arm: str | None = None
+    strategy: str | None = None
+    budget: Budget | None = None
+    tolerance: float | None = None
+    made_without_policy: bool = False
+
+
+class ServedSlate(NamedTuple):
+    request_id: str
+    surface: str
+    market: str | None
+    timestamp: datetime | None
+    policy: LoggedPolicy
+    item_ids: list[str]
+    content_types: list[str]
+    # Only the types that expected any position.
+    expected_counts: Mapping[str, float] | None
+
+
+_clean = RecordDecoder(_Event[list[_CleanItem], dict[CleanText, float]])
+_written = RecordDecoder(ServedEvent)
+_any_value = RecordDecoder(object)
+_SAYS_NOTHING = LoggedPolicy()
+
+
+def read_served(payload: bytes | None) -> ServedSlate:
+    """Raises Refusal."""
+    event: _Event[Any, Any] | None = _clean.decode_clean(payload)
+    if event is not None and payload is not None:
+        items = event.items
+        check_nesting(payload, siblings=len(items))
+    else:
+        event = _written.decode(payload)
+        items = event.items or []
+    if len(items) > MAX_POSITIONS:
+        detail = f"items has {len(items):,} entries, over the limit of {MAX_POSITIONS} positions"
+        raise Refusal(Reason.LIMIT_EXCEEDED, detail)
+    item_ids, content_types = _read_items(items)
+    return ServedSlate(
+        fields.read_id(event.request_id, "request_id"),
+        fields.read_optional_name(event.surface, "surface") or DEFAULT_SURFACE,
+        fields.read_optional_name(event.market, "market"),
+        read_timestamp(event.timestamp),
+        _read_policy(bytes(event.policy))
+        if len(event.policy) < MAX_POLICY_BYTES
+        else _SAYS_NOTHING,
+        item_ids,
+        content_types,
+        None if event.expected_counts is None else _read_expected(event.expected_counts),
+    )
+
+
+_type_name = lru_cache(maxsize=4096)(canonical_name)
+
+
+def _read_items(items: list[Any]) -> tuple[list[str], list[str]]:
+    if items and type(items[0]) is _CleanItem:
+        content_types = [_type_name(item.content_type) for item in items]
+        if "" not in content_types:
+            return [item.item_id for item in items], content_types
+    item_ids, content_types = [], []
+    try:
+        for item in items:
+            item_ids.append(fields.read_id(item.item_id, "item_id"))
+            content_types.append(fields.read_name(item.content_type, "content_type"))
+    except Refusal as refusal:
+        raise Refusal(refusal.reason, f"items[{len(content_types)}].{refusal.detail}") from None
+    return item_ids, content_types
+
+
+def _read_expected(written: Any) -> dict[str, float]:
+    if not isinstance(written, dict):
+        raise fields.wrong_value("expected_counts", written, "an object")
+    counts: dict[str, float] = {}
+    for name, value in written.items():
+        count = (
+            value if type(value) is float else fields.read_optional_number(value, "expected_counts")
+        )
+        if count:
+            if not 0 < count <= MAX_POSITIONS + 1e-6 or len(name) > MAX_ID_CHARACTERS:
+                wanted = f"a count from 0 to {MAX_POSITIONS}"
+                raise fields.wrong_value(f"expected_counts.{name[:40]}", value, wanted)
+            counts[_type_name(name)] = count
+    if len(counts) > 2 * MAX_POSITIONS:
+        detail = f"expected_counts is over the limit of {2 * MAX_POSITIONS} types"
+        raise Refusal(Reason.LIMIT_EXCEEDED, detail)
+    return counts
+
+
+def _read_policy(text: bytes) -> LoggedPolicy:
+    return _cached_policy(text) if len(text) < 2048 else _parse_policy(text)
+
+
+def _parse_policy(text: bytes) -> LoggedPolicy:
+    written = _any_value.decode(text)
+    if not isinstance(written, dict):
+        return _SAYS_NOTHING
+    scope, strategy, weights = (written.get(name) for name in ("scope", "strategy", "budget"))
+    try:
+        budget = Budget(weights) if isinstance(weights, dict) else None
+    except ValueError:
+        budget = None
+    tolerance = fields.read_optional_number(written.get("tolerance"), "policy.tolerance")
+    if tolerance is not None and not 0 < tolerance < 1:
+        raise fields.wrong_value("policy.tolerance", written["tolerance"], "between 0 and 1")
+    for name in budget or ():
+        fields.read_id(name, "a type in policy.budget")
+    return LoggedPolicy(
+        canonical_name(scope[: 2 * MAX_ID_CHARACTERS + 1]) if isinstance(scope, str) else None,
+        fields.read_optional_id(written.get("arm"), "policy.arm"),
+        strategy if isinstance(strategy, str) else None,
+        budget,
+        tolerance,
+        made_without_policy=(scope, strategy, weights) == (None, "score", {}),
+    )
+
+
+_cached_policy = lru_cache(maxsize=16_384)(_parse_policy)

@@ -1,0 +1,41 @@
+"""What a served slate is counted under, and judged against."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from blending.strategies import STRATEGIES
+from stream_app.events.served import LoggedPolicy
+from stream_app.policy.scopes import PolicySet
+
+_BLENDERS = {name for name, strategy in STRATEGIES.items() if strategy().aims_at_budget}
+
+
+class Terms(NamedTuple):
+    scope: str
+    arm: str | None
+    # Empty where there is no policy; the scope is then the surface.
+    budget: Mapping[str, float]
+    tolerance: float
+    aims_at_budget: bool
+    # The types of this scope's live policy, if it has one. No cap applies to those.
+    live_types: Mapping[str, float] | None
+
+
+def terms_for(logged: LoggedPolicy, surface: str, market: str | None, policies: PolicySet) -> Terms:
+    """The policy that the slate was made under or, if it names none, the one in force."""
+    plan = policies.plan_for(surface, market)
+    scope = plan.applied.scope or surface
+    budget: Mapping[str, float] = plan.applied.budget
+    if logged.made_without_policy:
+        scope, budget = surface, {}
+    elif logged.budget is not None:
+        scope, budget = logged.scope or scope, logged.budget
+    live = policies.policies.get(scope)
+    return Terms(
+        scope,
+        logged.arm,
+        budget,
+        logged.tolerance or (live or plan.policy).tolerance,
+        logged.budget is not None and logged.strategy in _BLENDERS,
+        live.shares if live else None,
+    )

@@ -1,0 +1,112 @@
+"""Exposure, engagement and alerts, as `status --json` gives them."""
+
+import time
+from collections.abc import Mapping
+from datetime import UTC, datetime
+
+import msgspec
+import redis
+
+from stream_app.alerts.book import firing_alerts
+from stream_app.alerts.rules.budget_drift import BudgetDrift
+from stream_app.events.alerts import Alert
+from stream_app.store.alerts import AlertStore
+from stream_app.store.policies import PolicyStore
+from stream_app.store.tallies.layout import FINE_SECONDS
+from stream_app.store.tallies.reader import SeriesTally, TallyReader, TypeTally
+
+
+class ActionStatus(msgspec.Struct, frozen=True):
+    count: int
+    value: float
+    # Per served item.
+    rate: float | None
+
+
+class TypeStatus(msgspec.Struct, frozen=True):
+    budget: float | None
+    expected: float
+    served: int
+    viewed: int
+    engagements: dict[str, ActionStatus]
+
+
+class ScopeStatus(msgspec.Struct, frozen=True):
+    scope: str
+    arm: str | None
+    slates: int
+    types: dict[str, TypeStatus]
+
+
+class Status(msgspec.Struct, frozen=True):
+    """Exposure, engagement and alerts. `alerts` are those that are firing."""
+
+    since: datetime | None
+    monitor_seen_at: datetime | None
+    scopes: list[ScopeStatus]
+    alerts: list[Alert]
+    resolved_alerts: list[Alert]
+    unmatched_engagements: dict[str, int]
+    waiting_engagements: int
+    engagements_over_cap: int
+    dead_letters: dict[str, int]
+
+
+def read_status(client: redis.Redis, namespace: str, seconds: float | None = None) -> Status:
+    """Over the last `seconds`, widened to whole buckets, or over all that is retained."""
+    reader, store = TallyReader(client, namespace), AlertStore(client, namespace)
+    now = time.time()
+    since = None
+    if seconds is None:
+        tallies = reader.hours()
+    else:
+        unit = 60 if seconds <= FINE_SECONDS else 3600
+        # Two buckets ahead, in case Redis's clock is ahead of this one.
+        buckets = range(max(int(now - seconds) // unit, 0), int(now) // unit + 3)
+        tallies = reader.minutes(buckets) if unit == 60 else reader.hours(buckets)
+        since = datetime.fromtimestamp(buckets.start * unit, UTC)
+
+    ledger = PolicyStore(client, namespace).read()
+    judged = BudgetDrift().series
+    store.load([judged])
+    last_budgets = {(series.scope, series.arm): series.budget for _, series in judged}
+
+    def budget_of(scope: str, arm: str | None) -> Mapping[str, float]:
+        live = ledger.policy(scope) if arm is None else None
+        return live.shares if live else last_budgets.get((scope, arm), {})
+
+    seen_at = reader.last_progress()
+    return Status(
+        since,
+        None if seen_at is None else datetime.fromtimestamp(int(seen_at), UTC),
+        [
+            _scope_status(*key, tallies.series[key], budget_of(*key))
+            for key in sorted(tallies.series, key=lambda key: (key[0], key[1] or ""))
+        ],
+        firing_alerts(store),
+        [a for a in store.resolved() if since is None or (a.ended_at or since) >= since],
+        dict(tallies.unmatched.most_common()),
+        reader.waiting_engagements(),
+        tallies.engagements_over_cap,
+        dict(tallies.dead_letters.most_common()),
+    )
+
+
+def _scope_status(
+    scope: str, arm: str | None, series: SeriesTally, budget: Mapping[str, float]
+) -> ScopeStatus:
+    names = sorted({*budget, *series.types}, key=lambda name: (-budget.get(name, 0), name))
+    types = {name: _type_status(series.types[name], budget.get(name)) for name in names}
+    return ScopeStatus(scope, arm, series.slates, types)
+
+
+def _type_status(tally: TypeTally, budget: float | None) -> TypeStatus:
+    engagements = {
+        action: ActionStatus(
+            count,
+            round(tally.values.get(action, 0.0), 9),
+            count / tally.served if tally.served else None,
+        )
+        for action, count in tally.counts.most_common()
+    }
+    return TypeStatus(budget, round(tally.expected, 6), tally.served, tally.viewed, engagements)

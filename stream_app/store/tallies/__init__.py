@@ -1,0 +1,1 @@
+"""Exposure and engagement, counted exactly once."""

@@ -1,0 +1,215 @@
+"""Gathers a batch of events, and packs it for count.lua."""
+
+import struct
+import time
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from xxhash import xxh3_64_digest
+
+from stream_app.events.engagements import VIEW, Engagement
+from stream_app.events.served import LoggedPolicy, ServedSlate
+from stream_app.events.timestamps import from_milliseconds
+from stream_app.policy.scopes import PolicySet
+from stream_app.policy.terms import Terms, terms_for
+from stream_app.store.tallies import layout
+from stream_app.store.tallies.caps import Caps
+from stream_app.store.tallies.evidence import BatchEvidence, SlateGroup
+from stream_app.store.tallies.layout import ITEM_BYTES, OTHER, name_id, request_key, type_id
+
+_pack_origin = struct.Struct(">Hdd").pack
+_pack_impression = struct.Struct(">12sIH").pack
+_pack_count = struct.Struct(">4sBd").pack
+_pack_engagement = struct.Struct(">12s8s6s4s8sdIB").pack
+_pack_refusal = struct.Struct(">I8s").pack
+_IS_VIEW, _HAS_EVENT_ID = 1, 2
+
+
+class Origin(NamedTuple):
+    """Where a record lies in Kafka."""
+
+    topic: str
+    partition: int
+    offset: int
+    timestamp_ms: int | None
+
+
+class PackedBatch(NamedTuple):
+    sources: list[str]
+    evidence: bytes
+    names: dict[bytes, bytes]
+    impressions: list[bytes]
+    engagements: list[bytes]
+    refusals: list[bytes]
+
+
+@dataclass
+class _Group:
+    terms: Terms
+    has_expected: bool
+    latest: ServedSlate
+    types_named: set[str] = field(default_factory=set)
+    series: bytes = b""
+    type_ids: dict[str, bytes] = field(default_factory=dict)
+    rows: list[float] = field(default_factory=list)
+
+
+class TallyBatch:
+    """Add each partition's records in the order of their offsets."""
+
+    def __init__(self, policies: PolicySet) -> None:
+        self._policies = policies
+        self._sources: dict[tuple[str, int], int] = {}
+        self._by_request: dict[tuple[LoggedPolicy, str, str | None, bool], _Group] = {}
+        self._groups: dict[tuple[LoggedPolicy, str, bool], _Group] = {}
+        self._names: dict[bytes, bytes] = {}
+        self._latest_refusal: str | None = None
+        self.slates: list[tuple[Origin, ServedSlate, _Group]] = []
+        self.engagements: list[tuple[Origin, Engagement]] = []
+        self._refusals: list[bytes] = []
+
+    def add_slate(self, origin: Origin, slate: ServedSlate) -> None:
+        key = (slate.policy, slate.surface, slate.market, slate.expected_counts is not None)
+        group = self._by_request.get(key)
+        if group is None:
+            terms = terms_for(slate.policy, slate.surface, slate.market, self._policies)
+            fresh = _Group(terms, terms.aims_at_budget and key[3], slate)
+            group = self._groups.setdefault((slate.policy, terms.scope, key[3]), fresh)
+            self._by_request[key] = group
+        group.latest = slate
+        group.types_named.update(slate.content_types, slate.expected_counts or ())
+        self.slates.append((origin, slate, group))
+
+    def add_engagement(self, origin: Origin, engagement: Engagement) -> None:
+        self.engagements.append((origin, engagement))
+
+    def add_refusal(self, origin: Origin, reason: str, detail: str) -> None:
+        self._latest_refusal = detail
+        packed = _pack_refusal(_minute(None, origin), self._named(name_id(reason), reason))
+        self._refusals.append(self._origin(origin) + packed)
+
+    def pack(self, caps: Caps) -> PackedBatch:
+        """Call it once. It asks Redis about names that it has not met lately."""
+        self._name_groups(caps)
+        impressions = [self._impression(index, *each) for index, each in enumerate(self.slates)]
+        actions = {
+            name_id(engagement.action): engagement.action for _, engagement in self.engagements
+        }
+        refused = caps.refused_actions(actions.keys() - {name_id(VIEW)})
+        action_ids = {
+            name: self._named(name_id(OTHER), OTHER) if key in refused else self._named(key, name)
+            for key, name in actions.items()
+        }
+        engagements = [self._engagement(*each, action_ids) for each in self.engagements]
+        groups = [
+            _evidence_of(group) for group in self._groups.values() if group.terms.scope != OTHER
+        ]
+        return PackedBatch(
+            [f"{topic}:{partition}" for topic, partition in self._sources],
+            msgspec.msgpack.encode(BatchEvidence(groups, self._latest_refusal)),
+            self._names,
+            impressions,
+            engagements,
+            self._refusals,
+        )
+
+    def _name_groups(self, caps: Caps) -> None:
+        for group in self._groups.values():
+            group.series = layout.series_id(group.terms.scope, group.terms.arm)
+        refused_series = caps.refused_series(
+            group.series
+            for group in self._groups.values()
+            if group.terms.live_types is None or group.terms.arm is not None
+        )
+        for group in self._groups.values():
+            if group.series in refused_series:
+                group.terms = group.terms._replace(
+                    scope=OTHER, arm=None, budget={}, live_types=None
+                )
+                group.series = layout.series_id(OTHER, None)
+            self._named(group.series, (group.terms.scope, group.terms.arm))
+            live = group.terms.live_types or {}
+            invented = [type_id(name) for name in sorted(group.types_named) if name not in live]
+            refused = caps.refused_types(group.series, invented) if invented else ()
+            for name in group.types_named:
+                counted_as = OTHER if type_id(name) in refused else name
+                group.type_ids[name] = type_id(counted_as)
+                self._named(group.series + type_id(counted_as), counted_as)
+
+    def _impression(self, index: int, origin: Origin, slate: ServedSlate, group: _Group) -> bytes:
+        types, type_ids, expected = slate.content_types, group.type_ids, slate.expected_counts
+        served = {name: types.count(name) for name in set(types)}
+        if expected is None:
+            counts = [_pack_count(type_ids[name], n, n) for name, n in served.items()]
+        else:
+            counts = [
+                _pack_count(type_ids[name], served.get(name, 0), expected.get(name, 0.0))
+                for name in served.keys() | expected.keys()
+            ]
+        group.rows += (index, len(types))
+        group.rows += [served.get(name, 0) for name in group.terms.budget]
+        if group.has_expected and expected is not None:
+            group.rows += [expected.get(name, 0.0) for name in group.terms.budget]
+        minute = _minute(slate.timestamp, origin)
+        return b"".join(
+            [
+                self._origin(origin),
+                _pack_impression(request_key(slate.request_id), minute, len(counts)),
+                *counts,
+                group.series,
+                len(types).to_bytes() + bytes(len(types)),
+                *[
+                    xxh3_64_digest(item.encode())[:ITEM_BYTES] + type_ids[name]
+                    for item, name in zip(slate.item_ids, types, strict=True)
+                ],
+            ]
+        )
+
+    def _engagement(self, origin: Origin, event: Engagement, action_ids: dict[str, bytes]) -> bytes:
+        is_view = event.action == VIEW
+        # A view counts once for its item, whatever its time and id.
+        moment = None if is_view else event.timestamp
+        event_id = None if is_view else event.event_id
+        identity = event_id or (event.item_id, event.action, moment)
+        return self._origin(origin) + _pack_engagement(
+            request_key(event.request_id),
+            xxh3_64_digest(msgspec.json.encode(identity)),
+            xxh3_64_digest(event.item_id.encode()),
+            type_id(event.content_type) if event.content_type else layout.NO_TYPE,
+            action_ids[event.action],
+            event.value,
+            _minute(event.timestamp, origin),
+            _IS_VIEW * is_view + _HAS_EVENT_ID * (event_id is not None),
+        )
+
+    def _origin(self, origin: Origin) -> bytes:
+        source = self._sources.setdefault(origin[:2], len(self._sources))
+        return _pack_origin(source, origin.offset, origin.timestamp_ms or -1)
+
+    def _named(self, key: bytes, name: object) -> bytes:
+        if key not in self._names:
+            self._names[key] = msgspec.json.encode(name)
+        return key
+
+
+def _evidence_of(group: _Group) -> SlateGroup:
+    terms, latest = group.terms, group.latest
+    return SlateGroup(
+        terms.scope,
+        terms.arm,
+        dict(terms.budget),
+        terms.tolerance,
+        group.has_expected,
+        latest.surface,
+        latest.market,
+        np.array(group.rows, "<f4").tobytes(),
+    )
+
+
+def _minute(timestamp: datetime | None, origin: Origin) -> int:
+    moment = timestamp or from_milliseconds(origin.timestamp_ms)
+    seconds = moment.timestamp() if moment else time.time()
+    return min(max(int(seconds // 60), 0), 2**32 - 1)

@@ -1,0 +1,66 @@
+"""How tallies lie in Redis, format 1. The Lua scripts beside this file know the same layout.
+
+Every key starts with `NS:v1:{0}:`. The braces keep what one script touches in one cluster slot.
+
+    r:REQUEST        an open request: minute, series, length, each position's state and item,
+                     then a mark for each engagement that has been counted
+    waiting          request -> engagements that came before their impression
+    waiting-until    the same requests, by their deadline
+    waiting-count    how many such engagements there are
+    settling         requests with a first view, until their other views have had time to come
+    m:MINUTE h:HOUR  buckets: series + type + metric [+ name] -> a count or a sum
+    hours            the hourly buckets, by their last write
+    names names-seen id -> name, and the ids by their last use
+    admitted:GROUP   the names that have a place under a cap
+    offsets          the last record counted of each partition
+    progress         for each partition, a time up to which all of it is counted
+    evidence         a stream of what was newly counted, for the alert rules
+
+Names are stored as hashes of a fixed size, so that long ones cost an open request nothing.
+A series is a scope and an arm together.
+"""
+
+from functools import lru_cache
+
+import msgspec
+from xxhash import xxh3_64_digest, xxh3_128_digest
+
+FINE_SECONDS = 6 * 3600
+COARSE_SECONDS = 35 * 86400
+
+MAX_UNCONFIGURED_SERIES = 1000
+MAX_UNBUDGETED_TYPES = 50
+MAX_ACTIONS = 100
+MAX_ENGAGEMENTS_PER_REQUEST = 2000
+MAX_HOURS = 20_000
+OTHER = "(other)"
+
+SERIES_BYTES, TYPE_BYTES, ITEM_BYTES = 8, 4, 6
+NO_SERIES, NO_TYPE = bytes(SERIES_BYTES), bytes(TYPE_BYTES)
+VIEWED_BIT = 1
+
+SLATES, SERVED, EXPECTED, VIEWED, ENGAGED = b"n", b"s", b"e", b"v", b"g"
+ACTION_COUNT, ACTION_VALUE, UNMATCHED, REFUSED, OVER_CAP = b"a", b"x", b"u", b"d", b"c"
+
+
+def key_prefix(namespace: str) -> str:
+    return f"{namespace}:v1:{{0}}:"
+
+
+def request_key(request_id: str) -> bytes:
+    return xxh3_128_digest(request_id.encode())[:12]
+
+
+def series_id(scope: str, arm: str | None) -> bytes:
+    return xxh3_64_digest(msgspec.json.encode((scope, arm)))
+
+
+@lru_cache(maxsize=4096)
+def name_id(name: str) -> bytes:
+    """For an action or a reason."""
+    return xxh3_64_digest(b"name " + name.encode())
+
+
+@lru_cache(maxsize=4096)
+def type_id(content_type: str) -> bytes:
+    return xxh3_64_digest(content_type.encode())[:TYPE_BYTES]

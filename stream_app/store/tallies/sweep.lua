@@ -1,0 +1,47 @@
+-- Ends waits, a bounded number at a time. Returns 1 if more may be due.
+
+local AT_ONCE = 1000
+
+-- Engagements whose impression never came.
+local waiting, deadlines = prefix .. 'waiting', prefix .. 'waiting-until'
+local overdue = redis.call('ZRANGEBYSCORE', deadlines, '-inf', settings.overdue_before, 'LIMIT', 0, AT_ONCE)
+for _, request_key in ipairs(overdue) do
+  local early = redis.call('HGET', waiting, request_key) or ''
+  redis.call('HDEL', waiting, request_key)
+  redis.call('ZREM', deadlines, request_key)
+  redis.call('DECRBY', prefix .. 'waiting-count', #early / ENGAGEMENT)
+  for from = 1, #early, ENGAGEMENT do
+    local _, _, _, action, _, minute = struct.unpack(ENGAGEMENT_FIELDS, early, from)
+    add(sums_at(not_ahead(minute)), NO_CELL .. 'u' .. action, 1)
+  end
+end
+write_buckets()
+
+-- Slates whose views have had time to come.
+local settling, settled, viewed = prefix .. 'settling', 0, {}
+for _, entry in ipairs(redis.call('LRANGE', settling, 0, AT_ONCE - 1)) do
+  local first_view, request_key = struct.unpack('>dc12', entry)
+  if first_view > now - settings.settle_seconds then
+    break
+  end
+  settled = settled + 1
+  local request = redis.call('GET', prefix .. 'r:' .. request_key)
+  if request then
+    viewed[#viewed + 1] = string.sub(request, 5, HEADER + 11 * string.byte(request, HEADER))
+  end
+end
+if settled > 0 then
+  redis.call('LTRIM', settling, settled, -1)
+  add_evidence('views', table.concat(viewed))
+end
+
+-- Names and hours that no bucket holds any more.
+local retained_since = now - settings.coarse_seconds
+redis.call('ZREMRANGEBYSCORE', prefix .. 'hours', '-inf', retained_since)
+local seen = prefix .. 'names-seen'
+for _, id in ipairs(redis.call('ZRANGEBYSCORE', seen, '-inf', retained_since - 86400, 'LIMIT', 0, AT_ONCE)) do
+  redis.call('HDEL', prefix .. 'names', id)
+  redis.call('ZREM', seen, id)
+end
+
+return (#overdue == AT_ONCE or settled == AT_ONCE) and 1 or 0

@@ -1,0 +1,64 @@
+"""The monitor's own code on a real Redis, fed by hand rather than by Kafka, so a test is quick."""
+
+import time
+from itertools import count
+
+from stream_app.alerts.judge import Judge
+from stream_app.events.engagements import read_engagement
+from stream_app.events.served import read_served
+from stream_app.settings import Settings
+from stream_app.store.policies import PolicyStore
+from stream_app.store.policy_watcher import PolicyWatcher
+from stream_app.store.tallies.batch import Origin, TallyBatch
+from stream_app.store.tallies.writer import TallyWriter
+from tests.samples import BUDGET, encoded
+
+PARTITION = ("topic", 0)
+
+
+class Monitor:
+    def __init__(self, system):
+        self.system, self.notices = system, []
+        self.policies = PolicyWatcher(PolicyStore(system.redis, system.namespace))
+        self._offsets = count()
+        system.hset("home", {"budget": BUDGET})
+        self.policies.refresh()
+        self.restart()
+
+    def restart(self, **settings):
+        quick = {"resolve_seconds": 0, "view_settle_seconds": 0}
+        self.settings = Settings(**self.system.settings | quick | settings)
+        self.writer = TallyWriter(self.system.redis, self.settings)
+        self.judge = self.new_judge()
+
+    def new_judge(self):
+        return Judge(self.system.redis, self.settings, self.policies, lambda: [PARTITION], ["test"])
+
+    def origin(self):
+        return Origin(*PARTITION, next(self._offsets), int(time.time() * 1000))
+
+    def count(self, records, origins=None):
+        """A record with `items` is an impression, one with `reason` a dead letter."""
+        self.policies.refresh()
+        batch = TallyBatch(self.policies.current)
+        for record, origin in zip(records, origins or iter(self.origin, None), strict=False):
+            if "items" in record:
+                batch.add_slate(origin, read_served(encoded(record)))
+            elif "reason" in record:
+                batch.add_refusal(origin, record["reason"], "it was odd")
+            else:
+                batch.add_engagement(origin, read_engagement(encoded(record)))
+        self.writer.count(batch)
+
+    def review(self, seconds_behind=0):
+        """Every notice so far, as (status, kind, content type, cause)."""
+        self.policies.refresh()
+        self.writer.report_progress({PARTITION: seconds_behind})
+        self.notices += self.judge.review()
+        return [(a.status, a.kind, a.content_type, a.cause) for a in self.notices]
+
+    def scope(self, name="home", arm=None):
+        (scope,) = (
+            s for s in self.system.status()["scopes"] if (s["scope"], s["arm"]) == (name, arm)
+        )
+        return scope

@@ -1,0 +1,201 @@
+"""Each test provokes one kind of alert, and sees no other."""
+
+import random
+import time
+from concurrent.futures import ThreadPoolExecutor
+from itertools import count
+
+import pytest
+
+from stream_app.store.alerts import AlertStore
+from tests.samples import BUDGET, blended, drawn_types, engagement, served
+from tests.waiting import wait_until
+
+IDS = map(str, count())
+
+
+def slates(number, share, promised=None, budget=None, **more):
+    rng = random.Random(number)
+    expected = promised is not None and {"music": 10 - 10 * promised, "podcast": 10 * promised}
+    return [
+        blended(request_id, drawn_types(rng, share), expected, budget, **more)
+        if expected
+        else served(request_id, drawn_types(rng, share), **more)
+        for request_id, _ in zip(IDS, range(number), strict=False)
+    ]
+
+
+def views(records, hidden=None):
+    return [
+        engagement(record["request_id"], item["item_id"], "view")
+        for record in records
+        for item in record["items"][:4]
+        if item["content_type"] != hidden
+    ]
+
+
+def fired_and_resolved(*what):
+    return [("firing", *what), ("resolved", *what)]
+
+
+@pytest.mark.parametrize(
+    ("promised", "cause", "words"),
+    [
+        (0.13, "supply", "too few podcast candidates"),
+        (0.2, "sampling", "blender"),
+        (None, "ranker", "ranker"),
+    ],
+)
+def test_a_drift_fires_once_with_its_cause_and_resolves_once(monitor, promised, cause, words):
+    monitor.count(slates(1000, 0.2, promised and 0.2))
+    assert monitor.review() == []
+    for _ in range(3):
+        drifted = slates(300, 0.13, promised)
+        monitor.count(drifted + views(drifted))
+        monitor.review()
+        monitor.restart()
+    (firing,) = monitor.notices
+    assert [alert["id"] for alert in monitor.system.status()["alerts"]] == [firing.id]
+    assert (firing.scope, firing.budget, firing.ended_at) == ("home", 0.2, None)
+    assert firing.summary.startswith(
+        f"Podcast has {firing.observed:.1%} of home against a budget of 20%: "
+    )
+    assert words in firing.summary
+    monitor.count(slates(1500, 0.2, promised and 0.2))
+    assert monitor.review() == fired_and_resolved("budget_drift", "podcast", cause)
+    resolved = monitor.notices[1]
+    assert (resolved.id, resolved.started_at) == (firing.id, firing.started_at)
+    assert resolved.ended_at >= resolved.started_at
+    assert monitor.system.status()["alerts"] == []
+
+
+def test_a_client_that_hides_podcasts_is_blamed_and_slates_without_views_say_nothing(monitor):
+    for hidden, number in ((None, 300), ("podcast", 600), (None, 4000)):
+        records = slates(number, 0.2, 0.2)
+        monitor.count(records + views(records, hidden) + slates(300, 0.2, 0.2))
+        monitor.review()
+    assert monitor.review() == fired_and_resolved("budget_drift", "podcast", "visibility")
+
+
+def test_views_are_judged_only_once_they_have_had_time_to_come(monitor):
+    monitor.restart(view_settle_seconds=600)
+    records = slates(1000, 0.2, 0.2)
+    monitor.count(records + views(records, hidden="podcast"))
+    assert monitor.review() == []
+    monitor.count(views(records))
+    monitor.restart()
+    assert monitor.review() == []
+
+
+def test_a_slate_is_judged_by_the_policy_that_it_was_made_under(monitor):
+    monitor.system.hset("home", {"budget": {"music": 1, "podcast": 1}, "tolerance": 0.01})
+    lenient = slates(2000, 0.13, 0.13)
+    for record in lenient:
+        record["policy"]["tolerance"] = 0.5
+    monitor.count(lenient + slates(1000, 0.5, 0.5, {"music": 0.5, "podcast": 0.5}))
+    assert monitor.review() == []
+
+
+def test_repeats_are_no_evidence(monitor):
+    unlucky = slates(20, 0.0)
+    for _ in range(30):
+        monitor.count(unlucky)
+    assert monitor.review() == []
+
+
+def test_deleting_the_policy_ends_its_drift(monitor):
+    monitor.count(slates(600, 0.13))
+    monitor.review()
+    monitor.system.run("budget", "delete", "home")
+    assert monitor.review() == fired_and_resolved("budget_drift", "podcast", "ranker")
+
+
+def test_judges_that_race_raise_one_alert(monitor):
+    monitor.count(slates(600, 0.13))
+    with ThreadPoolExecutor(6) as pool:
+        notices = list(
+            pool.map(lambda judge: judge.review(), [monitor.new_judge() for _ in range(6)])
+        )
+    assert sum(map(len, notices)) == 1
+    assert AlertStore(monitor.system.redis, monitor.system.namespace).pending_notices("test") == 1
+
+
+def test_engagement_drop(monitor):
+    def listen(number, minutes_ago, podcast_every):
+        records = [served(next(IDS), ["podcast"] * 2 + ["music"] * 8) for _ in range(number)]
+        for record in records:
+            record["timestamp"] = time.time() - 60 * minutes_ago
+        plays = [engagement(record["request_id"], "i0") for record in records[::podcast_every]]
+        monitor.count(records + plays + [engagement(r["request_id"], "i5") for r in records[::4]])
+
+    listen(1000, minutes_ago=240, podcast_every=4)
+    # Engagements with these may still come.
+    listen(1000, minutes_ago=10, podcast_every=1000)
+    for _ in range(2):
+        monitor.restart()
+        assert monitor.review() == []
+    listen(600, minutes_ago=45, podcast_every=100)
+    for _ in range(2):
+        monitor.restart()
+        monitor.review()
+    assert "0.50% of its items get any, against a usual 12.50%" in monitor.notices[0].summary
+    listen(600, minutes_ago=40, podcast_every=2)
+    monitor.restart()
+    assert monitor.review() == fired_and_resolved("engagement_drop", "podcast", None)
+
+
+def test_no_traffic_but_not_while_the_monitor_lags_nor_for_a_trickle_or_moved_traffic(monitor):
+    monitor.restart(no_traffic_seconds=1)
+    for scope in ("trickle", "*"):
+        monitor.system.hset(scope, {"budget": BUDGET})
+    monitor.count(
+        slates(60, 0.2) + slates(3, 0.2, surface="trickle") + slates(60, 0.2, surface="new")
+    )
+    monitor.review()
+    monitor.system.hset("new", {"budget": BUDGET})
+    silent_since = time.time()
+    wait_until(
+        lambda: monitor.review(seconds_behind=30) or time.time() > silent_since + 1.5, "silence"
+    )
+    assert monitor.notices == []
+    monitor.review()
+    assert [alert.scope for alert in monitor.notices] == ["home"]
+    monitor.count(slates(1, 0.2))
+    assert monitor.review() == fired_and_resolved("no_traffic", None, None)
+
+
+def test_invalid_policy_does_not_flap(monitor):
+    monitor.restart(resolve_seconds=600)
+    for value in (b"{", {"budget": BUDGET}, {"budgte": BUDGET}, {"budget": BUDGET}):
+        monitor.system.hset("home", value)
+        assert monitor.review() == [("firing", "invalid_policy", None, None)]
+    assert "the last good one stays in force: the policy is not JSON" in monitor.notices[0].summary
+    monitor.restart(resolve_seconds=0)
+    assert monitor.review() == fired_and_resolved("invalid_policy", None, None)
+
+
+def test_no_policy(monitor):
+    made_without = {"scope": None, "strategy": "score", "budget": {}}
+    monitor.count(slates(500, 0.0, surface="search") + slates(500, 0.0, policy=made_without))
+    monitor.review()
+    assert [alert.scope for alert in monitor.notices] == ["search"]
+    monitor.system.hset("*", {"budget": BUDGET})
+    assert monitor.review() == fired_and_resolved("no_policy", None, None)
+
+
+def test_invented_surfaces_cannot_page_without_end(monitor):
+    monitor.count([served(str(n), surface=f"surface-{n}") for n in range(100)])
+    assert len(monitor.review()) == 10
+
+
+def test_dead_letters_when_many_and_not_for_a_few(monitor):
+    monitor.restart(dead_letter_window_seconds=3)
+    monitor.count([{"reason": "invalid_json"}] * 9)
+    assert monitor.review() == []
+    monitor.count(slates(2000, 0.2) + [{"reason": "invalid_json"}] * 2)
+    assert monitor.review() == []
+    monitor.count([{"reason": "invalid_json"}] * 100)
+    monitor.review()
+    assert "the latest because it was odd" in monitor.notices[0].summary
+    wait_until(lambda: len(monitor.review()) > 1, "the alert to resolve")
+    assert monitor.review() == fired_and_resolved("dead_letters", None, None)
