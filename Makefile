@@ -1,10 +1,12 @@
 PYTHON ?= python3
 
-.PHONY: help demo test lint clean
+.PHONY: help demo test faults bench lint clean
 
 help:
 	@echo "make demo    watch the whole system run on embedded servers"
 	@echo "make test    run the tests (those on real Kafka need Java 17+ and Maven)"
+	@echo "make faults  run the slow tests that kill workers and servers under load"
+	@echo "make bench   measure speed and memory against other stream processors"
 	@echo "make lint    run ruff and mypy"
 	@echo "make clean   remove the virtual environments and downloads"
 
@@ -12,7 +14,13 @@ demo: .venv-demo/installed
 	@.venv-demo/bin/slateblend demo $(ARGS)
 
 test: .venv/installed
-	.venv/bin/pytest $(ARGS)
+	.venv/bin/pytest -m 'not faults' $(ARGS)
+
+faults: .venv/installed
+	.venv/bin/pytest -m faults $(ARGS)
+
+bench: .venv-bench/installed
+	.venv-bench/bin/python -m benchmarks $(ARGS)
 
 lint: .venv/installed
 	.venv/bin/ruff check .
@@ -20,9 +28,10 @@ lint: .venv/installed
 	.venv/bin/mypy
 
 clean:
-	rm -rf .venv .venv-demo .cache
+	rm -rf .venv .venv-demo .venv-bench .cache
 
 .venv-demo/installed: EXTRAS = embedded
+.venv-bench/installed: EXTRAS = embedded,bench
 .venv/installed: EXTRAS = embedded,dev
 
 %/installed: pyproject.toml

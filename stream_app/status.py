@@ -35,6 +35,7 @@ class ScopeStatus(msgspec.Struct, frozen=True):
     scope: str
     arm: str | None
     slates: int
+    empty_slates: int
     types: dict[str, TypeStatus]
 
 
@@ -97,7 +98,7 @@ def _scope_status(
 ) -> ScopeStatus:
     names = sorted({*budget, *series.types}, key=lambda name: (-budget.get(name, 0), name))
     types = {name: _type_status(series.types[name], budget.get(name)) for name in names}
-    return ScopeStatus(scope, arm, series.slates, types)
+    return ScopeStatus(scope, arm, series.slates, series.empty_slates, types)
 
 
 def _type_status(tally: TypeTally, budget: float | None) -> TypeStatus:

@@ -59,7 +59,7 @@ async def run_worker(settings: Settings, role: str) -> None:
 
         publisher = await stack.enter_async_context(Publisher(settings))
         dead_letters = DeadLetterOutlet(publisher, settings.topic("dead-letters"), metrics)
-        apps, background = [], []
+        apps, background, closers = [], [], []
         if "blend" in roles:
             blend = BlendAgent(settings, policies, publisher, dead_letters, metrics)
             apps.append(BatchApp(settings, "blend", [settings.topic("candidates")], blend))
@@ -70,17 +70,21 @@ async def run_worker(settings: Settings, role: str) -> None:
             apps.append(BatchApp(settings, "monitor", topics, monitor))
             receivers.append(Topic(publisher, settings.topic("alerts")))
             alerts = AlertService(client, settings, policies, apps[-1], receivers, metrics)
-            stack.push_async_callback(alerts.stop)
+            closers.append(alerts.stop)
             background.append(alerts.run())
             if settings.webhook_url and not settings.webhook_secret:
                 log.warning("Webhooks go unsigned: set SLATEBLEND_WEBHOOK_SECRET.")
-        for app in apps:
-            stack.push_async_callback(app.stop)
+        stack.push_async_callback(_close, [*closers, *(app.stop for app in apps)])
         names = [receiver.name for receiver in receivers]
         log.info("Worker started.", role=role, namespace=settings.namespace, receivers=names)
         await first_of(stop.wait(), *background, *map(_run_until_crashed, apps))
         await _drain(apps, settings.shutdown_seconds, stop)
     log.info("Worker stopped.")
+
+
+async def _close(closers: list[Callable[[], Awaitable[None]]]) -> None:
+    """Side by side, since each may wait for a server that is away."""
+    await asyncio.gather(*(close() for close in closers))
 
 
 async def _run_until_crashed(app: BatchApp) -> None:

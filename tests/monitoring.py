@@ -4,6 +4,7 @@ import time
 from itertools import count
 
 from stream_app.alerts.judge import Judge
+from stream_app.events.dead_letters import DeadLetter, Reason
 from stream_app.events.engagements import read_engagement
 from stream_app.events.served import read_served
 from stream_app.settings import Settings
@@ -37,15 +38,18 @@ class Monitor:
     def origin(self):
         return Origin(*PARTITION, next(self._offsets), int(time.time() * 1000))
 
-    def count(self, records, origins=None):
+    def count(self, records, origins=None, end_offset=2**40):
         """A record with `items` is an impression, one with `reason` a dead letter."""
         self.policies.refresh()
-        batch = TallyBatch(self.policies.current)
+        batch = TallyBatch(self.policies.current, lambda *_: end_offset)
         for record, origin in zip(records, origins or iter(self.origin, None), strict=False):
             if "items" in record:
                 batch.add_slate(origin, read_served(encoded(record)))
             elif "reason" in record:
-                batch.add_refusal(origin, record["reason"], "it was odd")
+                letter = DeadLetter(
+                    1, Reason(record["reason"]), "it was odd", *origin[:3], b"", False
+                )
+                batch.add_refusal(origin, letter, of_engagement=False)
             else:
                 batch.add_engagement(origin, read_engagement(encoded(record)))
         self.writer.count(batch)

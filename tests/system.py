@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import uuid
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import msgspec
 import redis
@@ -13,6 +13,7 @@ from confluent_kafka import (
     OFFSET_BEGINNING,
     Consumer,
     ConsumerGroupTopicPartitions,
+    KafkaException,
     Producer,
     TopicPartition,
 )
@@ -186,10 +187,17 @@ class System:
         return [json.loads(message.value()) for message in self.messages(kind)]
 
     def end_offsets(self, kind):
-        asked = self.kafka.admin.list_offsets(
-            {p: OffsetSpec.latest() for p in self.partitions(kind)}
-        )
-        return {partition.partition: end.result().offset for partition, end in asked.items()}
+        def answer():
+            asked = self.kafka.admin.list_offsets(
+                {p: OffsetSpec.latest() for p in self.partitions(kind)}
+            )
+            # A new partition is listed a moment before its leader is ready.
+            with suppress(KafkaException):
+                return {
+                    partition.partition: end.result().offset for partition, end in asked.items()
+                }
+
+        return wait_until(answer, f"the end offsets of {kind}")
 
     def committed(self, kind="candidates", role="blend"):
         group = ConsumerGroupTopicPartitions(f"{self.namespace}.{role}", self.partitions(kind))

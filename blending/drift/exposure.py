@@ -17,12 +17,17 @@ Cause = Literal["supply", "visibility", "sampling", "ranker"]
 
 # A share of 0 has no band, and a bet against an edge of 0 could lose without limit.
 _HIDDEN_TYPE_EDGE = 0.01
+_CAUSES: tuple[Cause, ...] = ("supply", "sampling", "ranker")
+_CAUSE_MEMORY_SLATES = 500
 _LENGTH_MEMORY_SLATES = 5000
 
 
 @dataclass(frozen=True)
 class Drift:
-    """A drift begins (`firing`) or ends. The figures cover the slates since the likely change."""
+    """A drift begins or changes its cause (`firing`), or ends.
+
+    The figures cover the slates since the likely moment of the change.
+    """
 
     content_type: str
     direction: Direction
@@ -49,6 +54,7 @@ class DriftMonitor:
 
     under: dict[str, Detector] = field(default_factory=dict)
     over: dict[str, Detector] = field(default_factory=dict)
+    blame: dict[str, tuple[int, list[float]]] = field(default_factory=dict)
     length_moments: tuple[float, float] = (0.0, 0.0)
 
     def update(
@@ -113,10 +119,36 @@ class DriftMonitor:
                 detector = detectors.setdefault(name, Detector())
                 if edge > 0 or detector.firing:
                     slates = Slates(observed, ones * edge, ones * target, weights, typical, facts)
-                    drifts += [_drift(name, direction, c) for c in detector.update(slates)]
+                    crossings = detector.update(slates)
+                    crossings += self._new_cause(f"{direction} {name}", crossings, facts, tolerance)
+                    drifts += [_drift(name, direction, crossing) for crossing in crossings]
             if name not in budget and not (self.under[name].firing or self.over[name].firing):
                 del self.under[name], self.over[name]
         return sorted(drifts, key=lambda drift: drift.index)
+
+    def _new_cause(
+        self, key: str, crossings: list[Crossing], facts: Floats, tolerance: float
+    ) -> list[Crossing]:
+        """Fires a drift again once another cause has plainly taken it over."""
+        later = facts
+        if crossings:
+            last = crossings[-1]
+            later = facts[last.slate + 1 :]
+            self.blame.pop(key, None)
+            if last.firing:
+                self.blame[key] = (int(_blame(last.facts).argmax()), last.facts.tolist())
+        if key not in self.blame:
+            return []
+        cause, earlier = self.blame[key]
+        fading = (1 - 1 / _CAUSE_MEMORY_SLATES) ** np.arange(len(later), -1, -1)
+        recent = fading @ np.vstack([earlier, later])
+        blame, (_, _, count, budgeted, *_) = _blame(recent), recent
+        same_side = (count > budgeted) == key.startswith("over")
+        # Six standard deviations of a count are more than chance can add to a cause.
+        plain = max(3 * blame[cause], tolerance * budgeted, 6 * np.sqrt(max(count, budgeted)))
+        changed = same_side and blame.max() > plain and blame.argmax() != cause
+        self.blame[key] = (int(blame.argmax()) if changed else cause, recent.tolist())
+        return [Crossing(len(facts) - 1, True, recent)] if changed else []
 
     def _typical_length(self, lengths: Floats) -> float:
         """The length of the slate that a random position of late belongs to."""
@@ -128,15 +160,19 @@ class DriftMonitor:
         return squares / items
 
 
+def _blame(facts: Floats) -> Floats:
+    """How many positions of the gap from the budget each cause accounts for."""
+    _, _, count, budgeted, *gaps = facts.tolist()
+    return np.array(gaps) if count > budgeted else -np.array(gaps)
+
+
 def _drift(name: str, direction: Direction, crossing: Crossing) -> Drift:
-    slates, positions, count, budgeted, *gaps = crossing.facts.tolist()
-    causes: list[Cause] = ["supply", "sampling", "ranker"]
-    blame = np.multiply(gaps, 1 if count > budgeted else -1)
+    slates, positions, count, budgeted, *_ = crossing.facts.tolist()
     return Drift(
         name,
         direction,
         crossing.firing,
-        causes[int(blame.argmax())],
+        _CAUSES[int(_blame(crossing.facts).argmax())],
         round(budgeted / positions, 9),
         round(count / positions, 9),
         round(slates),

@@ -1,7 +1,7 @@
 """Is each type viewed as often as the positions that it was served at lead one to expect?
 
-The yardstick is each slate's own layout, not the budget. So neither short supply, nor the luck of
-the draw, nor users who see only the top of the slate, can blame the client.
+Only the positions above a slate's deepest view are judged, since the user has surely passed those.
+So neither short supply, nor the luck of the draw, nor how far users read, can blame the client.
 """
 
 from collections.abc import Mapping
@@ -16,79 +16,68 @@ from blending.portable import Floats
 
 Flags = NDArray[np.bool]
 
-_MEMORY_SLATES = 1000
+# The shape of the chances over the positions is learnt slowly. Their level is followed closely,
+# so that a client which starts to lose views of every type is not blamed for one.
+_SHAPE_MEMORY_SLATES = 1000
+_LEVEL_MEMORY_SLATES = 30
 _SLATES_TO_LEARN = 50
-
-
-def _kept(slates: int) -> float:
-    return (1 - 1 / _MEMORY_SLATES) ** slates
 
 
 @dataclass
 class VisibilityMonitor:
     detectors: dict[str, Detector] = field(default_factory=dict)
-    # By position, with the past fading.
-    served: list[float] = field(default_factory=list)
+    # By position, with the past fading: how often it was passed, and how often viewed then.
+    passed: list[float] = field(default_factory=list)
     viewed: list[float] = field(default_factory=list)
-    dues: dict[str, list[float]] = field(default_factory=dict)
+    # Of late: views, and the views that the shape predicted.
+    level: tuple[float, float] = (0.0, 0.0)
 
-    def update(
-        self, filled: Flags, viewed: Flags, of_type: Mapping[str, Flags], tolerance: float
-    ) -> list[Drift]:
-        """Each array is [slate, position], for slates on which at least one view was reported.
+    def update(self, viewed: Flags, of_type: Mapping[str, Flags], tolerance: float) -> list[Drift]:
+        """Each array is [slate, position].
 
         A Drift's `budget` is the share of views that the type's positions should have given it.
         """
-        reach = self._learn_reach(filled, viewed)
-        if self.served[0] < _SLATES_TO_LEARN:
+        passed = np.cumsum(viewed[:, ::-1], axis=1)[:, ::-1] > viewed
+        depths = passed.sum(axis=1)
+        if not depths.any():
             return []
-        views, lengths = viewed.sum(axis=1), filled.sum(axis=1)
-        # A slate counts in proportion to its views.
-        weights = views / lengths
-        whole = (filled * reach).sum(axis=1)
+        chances = np.where(passed, self._learn_chances(passed, viewed & passed), viewed)
+        if self.passed[0] < _SLATES_TO_LEARN:
+            return []
+        divisors, typical = np.maximum(depths, 1), float(depths[depths > 0].mean())
         drifts = []
         for name, is_type in of_type.items():
-            due = (is_type * reach).sum(axis=1) / whole
-            # A slate with none of the type, or nothing else, has nothing to compare.
-            mixed = (due > 0) & (due < 1 - 1e-9)
-            due *= self._reading_allowance(name, due, whole, views)
-            count = (is_type & viewed).sum(axis=1)
-            facts = np.column_stack([np.ones(len(views)), views, count, due * views])
+            due = (chances * (is_type & passed)).sum(axis=1) / divisors
+            seen = (viewed & is_type & passed).sum(axis=1) / divisors
             edges = due * (1 - tolerance)
-            # This undoes the detector's own scaling, so that every view counts the same.
-            stakes = weights * (1 - edges) * mixed
-            slates = Slates(count / views, edges, due, stakes, float(lengths.mean()), facts)
-            for crossing in self.detectors.setdefault(name, Detector()).update(slates):
-                number, all_views, seen, owed = crossing.facts.tolist()
-                figures = round(owed / all_views, 9), round(seen / all_views, 9), round(number)
+            # This undoes the detector's own scaling, which would favour slates full of the type.
+            weights = (1 - edges) * (due > 0)
+            totals = [flags.sum(axis=1) for flags in (viewed, viewed & is_type, chances * is_type)]
+            facts = np.column_stack([np.ones(len(viewed)), *totals])
+            detector = self.detectors.setdefault(name, Detector())
+            for crossing in detector.update(Slates(seen, edges, due, weights, typical, facts)):
+                slates, views, its_views, owed = crossing.facts.tolist()
+                figures = round(owed / views, 9), round(its_views / views, 9), round(slates)
                 drifts.append(
                     Drift(name, "under", crossing.firing, "visibility", *figures, crossing.slate)
                 )
         return sorted(drifts, key=lambda drift: drift.index)
 
-    def _reading_allowance(self, name: str, due: Floats, usual: Floats, views: Floats) -> float:
-        """Below 1 where users read further on slates that are rich in the type.
-
-        If they stop at the first podcast, the long reads are of slates full of music, and those
-        would seem to be owed more views of music than anyone missed.
-        """
-        latest = np.array([(usual * due).sum(), usual.sum(), (views * due).sum(), views.sum()])
-        sums = latest + np.multiply(self.dues.get(name, 0.0), _kept(len(due)))
-        self.dues[name] = sums.tolist()
-        by_usual, by_views = sums[0] / sums[1], sums[2] / sums[3]
-        return float(by_usual / by_views) if by_views > by_usual else 1.0
-
-    def _learn_reach(self, filled: Flags, viewed: Flags) -> Floats:
-        """The chance that each position is viewed, whatever its type."""
-        width = max(filled.shape[1], len(self.served))
-        kept = _kept(len(filled))
+    def _learn_chances(self, passed: Flags, viewed: Flags) -> Floats:
+        """The chance that a position which was passed is viewed, whatever its type."""
+        slates, positions = int(passed[:, 0].sum()), passed.shape[1]
 
         def updated(past: list[float], flags: Flags) -> Floats:
-            totals = np.zeros(width)
-            totals[: len(past)] += np.multiply(past, kept)
-            totals[: flags.shape[1]] += flags.sum(axis=0)
+            totals = np.zeros(max(positions, len(past)))
+            totals[: len(past)] += np.multiply(past, (1 - 1 / _SHAPE_MEMORY_SLATES) ** slates)
+            totals[:positions] += flags.sum(axis=0)
             return totals
 
-        served, seen = updated(self.served, filled), updated(self.viewed, viewed)
-        self.served, self.viewed = served.tolist(), seen.tolist()
-        return (seen / np.maximum(served, 1e-9))[: filled.shape[1]]
+        passes, views = updated(self.passed, passed), updated(self.viewed, viewed)
+        self.passed, self.viewed = passes.tolist(), views.tolist()
+        shape = (views / np.maximum(passes, 1e-9))[:positions]
+        kept = (1 - 1 / _LEVEL_MEMORY_SLATES) ** slates
+        actual = self.level[0] * kept + float(viewed.sum())
+        predicted = self.level[1] * kept + float((passed * shape).sum())
+        self.level = (actual, predicted)
+        return shape * (actual / predicted if actual < predicted else 1.0)

@@ -8,7 +8,6 @@ from functools import partial
 
 import msgspec
 import redis
-from aiokafka import ConsumerRecord
 
 from stream_app.agents.dead_letters import DeadLetterOutlet, Refused, as_refusal
 from stream_app.concurrency import in_daemon_thread
@@ -46,7 +45,7 @@ class MonitorAgent:
     async def __call__(self, batches: AsyncIterable[Batch]) -> None:
         outage = Outage("Waiting for Redis to take the tallies.", "Redis takes the tallies again.")
         async for batch in batches:
-            tally, refused, handled = self._read(batch.records[:_TURN_RECORDS])
+            tally, refused, handled = self._read(batch)
             try:
                 await in_daemon_thread(partial(self.tallies.count, tally))
             except redis.RedisError as error:
@@ -63,8 +62,9 @@ class MonitorAgent:
                 await asyncio.sleep(_GATHER_SECONDS)
             batch.acknowledge(handled)
 
-    def _read(self, records: list[ConsumerRecord]) -> tuple[TallyBatch, list[Refused], int]:
-        tally = TallyBatch(self.policies.current)
+    def _read(self, batch: Batch) -> tuple[TallyBatch, list[Refused], int]:
+        records = batch.records[:_TURN_RECORDS]
+        tally = TallyBatch(self.policies.current, batch.end_offset)
         refused: list[Refused] = []
         impressions, engagements, _ = map(self.settings.topic, MONITORED_TOPICS)
         turn_ends = time.monotonic() + _TURN_SECONDS
@@ -76,7 +76,8 @@ class MonitorAgent:
                 elif record.topic == engagements:
                     tally.add_engagement(origin, read_engagement(record.value))
                 else:
-                    tally.add_refusal(origin, *_reason_and_detail(record.value))
+                    letter = _read_letter(record.value)
+                    tally.add_refusal(origin, letter, bool(letter and letter.topic == engagements))
             except Exception as error:
                 refused.append((record, as_refusal(error)))
             if time.monotonic() > turn_ends:
@@ -84,10 +85,9 @@ class MonitorAgent:
         return tally, refused, len(records)
 
 
-def _reason_and_detail(payload: bytes | None) -> tuple[str, str]:
+def _read_letter(payload: bytes | None) -> DeadLetter | None:
     """Never raises: refusing a dead letter would feed the topic that it came from."""
     try:
-        letter = _decode_dead_letter(payload or b"")
+        return _decode_dead_letter(payload or b"")
     except (msgspec.DecodeError, ValueError, RecursionError):
-        return "unknown", "a record that slateblend did not write"
-    return letter.reason.value, letter.detail[:200]
+        return None

@@ -61,7 +61,12 @@ class Book:
         self._resolve_seconds = resolve_seconds
 
     def fire(self, subject: Subject, finding: Finding, cause: Cause | None = None) -> None:
-        if entry := self.table.get(subject.key):
+        entry = self.table.get(subject.key)
+        if entry and entry.alert.cause != cause:
+            # The cause says whose alert it is, and receivers route by it.
+            summary = f"{subject.type_name} is off budget on {subject.place} for a new cause."
+            self._resolve(entry, Finding(summary))
+        elif entry:
             if entry.clear_since is not None:
                 self.table.put(subject.key, _Open(subject, entry.alert))
             return
@@ -86,16 +91,15 @@ class Book:
             self.table.put(subject.key, replace(entry, clear_since=self.now, ending=finding))
 
     def resolve_due(self) -> None:
-        for key, entry in self.table:
+        for _, entry in self.table:
             if entry.ending and self.now - (entry.clear_since or 0) >= self._resolve_seconds:
-                self.table.remove(key)
-                figures = {
-                    k: v for k, v in msgspec.structs.asdict(entry.ending).items() if v is not None
-                }
-                ended_at = max(self._time(), entry.alert.started_at)
-                self.notices.append(
-                    replace(entry.alert, status="resolved", ended_at=ended_at, **figures)
-                )
+                self._resolve(entry, entry.ending)
+
+    def _resolve(self, entry: _Open, ending: Finding) -> None:
+        self.table.remove(entry.subject.key)
+        figures = {k: v for k, v in msgspec.structs.asdict(ending).items() if v is not None}
+        ended_at = max(self._time(), entry.alert.started_at)
+        self.notices.append(replace(entry.alert, status="resolved", ended_at=ended_at, **figures))
 
     def is_open(self, subject: Subject) -> bool:
         return self.table.get(subject.key) is not None

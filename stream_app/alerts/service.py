@@ -23,7 +23,7 @@ from stream_app.store.tallies.writer import TallyWriter
 
 _LEASE_SECONDS = 6.0
 _PAUSE_SECONDS = 0.25
-_FINISH_SECONDS = 3.0
+_FINISH_SECONDS = 2.0
 
 
 class AlertService:
@@ -101,5 +101,5 @@ class AlertService:
             self._metrics.alerts.labels(alert.kind, alert.status).inc()
         if not self._judge.is_behind:
             # With many scopes a review is long. Resting keeps it to a fifth of the worker's time.
-            await asyncio.sleep(min(4 * (time.monotonic() - started), _FINISH_SECONDS / 2))
+            await asyncio.sleep(min(4 * (time.monotonic() - started), _FINISH_SECONDS - 0.5))
         return self._judge.is_behind

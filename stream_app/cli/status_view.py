@@ -50,6 +50,8 @@ def _scope_view(scope: ScopeStatus) -> Group:
     headings = ("type", "budget", *totals, "items", "engagements (per item)")
     arm = "" if scope.arm is None else f", arm {scope.arm}"
     title = printable(f"{scope.scope}{arm}: {counted(scope.slates, 'slate')}")
+    if scope.empty_slates:
+        title += f", {scope.empty_slates:,} of them empty"
     return Group(Text(f"\n{title}", "bold"), table(headings, rows, range(1, 6)))
 
 

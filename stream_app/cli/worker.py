@@ -7,7 +7,7 @@ import click
 @click.option(
     "--role", type=click.Choice(["all", "blend", "monitor"]), default="all", show_default=True
 )
-def worker(role: str) -> int:
+def worker(role: str) -> None:
     """Run the blend agent, the monitor, or both.
 
     The blend agent turns candidates into impressions. The monitor counts impressions and
@@ -21,6 +21,7 @@ def worker(role: str) -> int:
       export SLATEBLEND_KAFKA_BROKERS=kafka:9092 SLATEBLEND_REDIS_URL=redis://redis:6379/0
       slateblend worker
     """
+    import os
     import signal
     import sys
 
@@ -38,12 +39,14 @@ def worker(role: str) -> int:
 
     settings = load_settings()
     configure_logs(settings)
+    exit_status = 1
     try:
-        uvloop.run(run_worker(settings, role))
+        # Not uvloop.run, which would wait for aiokafka's tasks, and they for a broker that is away.
+        uvloop.new_event_loop().run_until_complete(run_worker(settings, role))
+        exit_status = 0
     except PlainError as error:
         structlog.get_logger().error(f"The worker has stopped: {error}.")
-        return 1
     except Exception:
         structlog.get_logger().exception("The worker has crashed; unconfirmed records will repeat.")
-        return 1
-    return 0
+    sys.stderr.flush()
+    os._exit(exit_status)

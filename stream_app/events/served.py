@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import msgspec
-from msgspec import Raw
+from msgspec import UNSET, Raw, UnsetType
 
 from blending.budget import Budget
 from blending.names import canonical_name
@@ -42,7 +42,7 @@ class _Event(msgspec.Struct, Generic[Items, Counts], gc=False):
     surface: OptionalScalar = None
     market: OptionalScalar = None
     timestamp: OptionalScalar = None
-    policy: Raw = Raw(b"null")
+    policy: Raw | UnsetType = UNSET
     expected_counts: Counts | None = None
 
 
@@ -98,9 +98,7 @@ def read_served(payload: bytes | None) -> ServedSlate:
         fields.read_optional_name(event.surface, "surface") or DEFAULT_SURFACE,
         fields.read_optional_name(event.market, "market"),
         read_timestamp(event.timestamp),
-        _read_policy(bytes(event.policy))
-        if len(event.policy) < MAX_POLICY_BYTES
-        else _SAYS_NOTHING,
+        _read_policy(event.policy),
         item_ids,
         content_types,
         None if event.expected_counts is None else _read_expected(event.expected_counts),
@@ -144,8 +142,10 @@ def _read_expected(written: Any) -> dict[str, float]:
     return counts
 
 
-def _read_policy(text: bytes) -> LoggedPolicy:
-    return _cached_policy(text) if len(text) < 2048 else _parse_policy(text)
+def _read_policy(text: Raw | UnsetType) -> LoggedPolicy:
+    if text is UNSET or len(text) > MAX_POLICY_BYTES:
+        return _SAYS_NOTHING
+    return (_cached_policy if len(text) < 2048 else _parse_policy)(bytes(text))
 
 
 def _parse_policy(text: bytes) -> LoggedPolicy:

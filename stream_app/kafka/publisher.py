@@ -31,6 +31,11 @@ class Outgoing(NamedTuple):
     headers: Headers = ()
 
 
+def partition_of(key: bytes, partitions: int) -> int:
+    """Where Kafka's Java client would put the key."""
+    return int(murmur2(key) & 0x7FFFFFFF) % partitions
+
+
 class Publisher:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
@@ -69,9 +74,9 @@ class Publisher:
         turn = next(self._turns)
         by_partition: defaultdict[int, list[int]] = defaultdict(list)
         for index, record in enumerate(records):
-            # Keys go where Kafka's Java client would put them.
-            spot = turn + index if record.key is None else murmur2(record.key) & 0x7FFFFFFF
-            by_partition[spot % partitions].append(index)
+            key = record.key
+            spot = (turn + index) % partitions if key is None else partition_of(key, partitions)
+            by_partition[spot].append(index)
         writes = [
             self._write(topic, partition, records, indices, deadline)
             for partition, indices in by_partition.items()

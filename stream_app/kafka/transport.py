@@ -14,13 +14,14 @@ tests/stream_app/kafka/test_transport.py checks what this module assumes of Faus
 import asyncio
 import heapq
 import time
-from collections.abc import AsyncIterable, Awaitable, Callable, Iterable
+from collections.abc import AsyncIterable, Awaitable, Callable, Iterable, Mapping
 from typing import Any
 
 import faust
 import structlog
 from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, ConsumerRecord, TopicPartition
-from aiokafka.errors import KafkaError
+from aiokafka.consumer.fetcher import OffsetResetStrategy
+from aiokafka.errors import KafkaError, NoOffsetForPartitionError, OffsetOutOfRangeError
 from faust.app.base import BootStrategy
 from faust.tables.manager import TableManager
 from faust.types import TP
@@ -32,10 +33,12 @@ from stream_app.kafka import lenient_headers
 from stream_app.kafka.cluster import client_options, explain
 from stream_app.settings import Settings
 
-_MAX_BATCH_RECORDS = 5000
+_MAX_BACKLOG_RECORDS = 5000
+_MAX_BACKLOG_BYTES = 16 * 2**20
 _MAX_FETCH_BYTES = 8 * 2**20
 _COMMIT_SECONDS = 1.0
 _COMMIT_TIMEOUT_SECONDS = 5.0
+_LEAVE_SECONDS = 3.0
 _REBALANCE_SECONDS = 30
 
 log = structlog.get_logger()
@@ -44,9 +47,13 @@ log = structlog.get_logger()
 class Batch:
     """Records in offset order within each partition. The agent must call `acknowledge` once."""
 
-    def __init__(self, records: list[ConsumerRecord]) -> None:
-        self.records = records
+    def __init__(self, records: list[ConsumerRecord], ends: Mapping[Any, int]) -> None:
+        self.records, self._ends = records, ends
         self.finished: asyncio.Future[int] = asyncio.get_running_loop().create_future()
+
+    def end_offset(self, topic: str, partition: int) -> int:
+        """Where the partition ended when these records were fetched."""
+        return self._ends[topic, partition]
 
     def acknowledge(self, count: int) -> None:
         """The first `count` records' results are safe. The rest come again, in the next batch."""
@@ -64,6 +71,7 @@ class _BatchConsumer(Service):
         super().__init__(loop=app.loop, beacon=app.beacon)
         self._app, self._settings = app, settings
         self._backlog: list[ConsumerRecord] = []
+        self._backlog_ends: dict[TopicPartition, int] = {}
         self._acknowledged: dict[TopicPartition, int] = {}
         self._committed: dict[TopicPartition, int] = {}
         self._goals: dict[TopicPartition, tuple[float, int]] = {}
@@ -72,6 +80,7 @@ class _BatchConsumer(Service):
         self._subscribed = asyncio.Event()
         # Faust's stream looks this up by name. With `acks=False` it stays empty.
         self._unacked_messages: set[Message] = set()
+        self._max_records = 16
         self._draining = False
         self._positions_noted_at = 0.0
         self.assigned = False
@@ -81,7 +90,8 @@ class _BatchConsumer(Service):
             **client_options(settings),
             group_id=app.conf.id,
             enable_auto_commit=False,
-            auto_offset_reset="earliest",
+            # So that `_fetch` can tell a new group from one that retention has overtaken.
+            auto_offset_reset="none",
             isolation_level="read_committed",
             fetch_max_bytes=_MAX_FETCH_BYTES,
             # A broker answers as soon as it has a record. But a fetch that waits on a quiet
@@ -121,9 +131,12 @@ class _BatchConsumer(Service):
             self.add_future(routine())
 
     async def on_stop(self) -> None:
-        await self.commit()
+        async def leave() -> None:
+            await self.commit()
+            await self._kafka.stop()
+
         # Leaving the group hands the partitions over at once, but needs a broker that answers.
-        await asyncio.wait([asyncio.ensure_future(self._kafka.stop())], timeout=2)
+        await asyncio.wait([asyncio.ensure_future(leave())], timeout=_LEAVE_SECONDS)
 
     # The worker calls these.
 
@@ -189,18 +202,42 @@ class _BatchConsumer(Service):
         while not self._draining and not self.should_stop:
             if not self._backlog:
                 self._note_positions()
-                try:
-                    fetched = await self._kafka.getmany(
-                        timeout_ms=1000, max_records=_MAX_BATCH_RECORDS
-                    )
-                except KafkaError as error:
-                    if self.should_stop:
-                        return
-                    raise PlainError(f"Kafka refuses to be read: {explain(error)}") from error
-                self._backlog = _in_order_of_time(list(fetched.values()))
+                await self._fetch()
             async with self._batch_out:
                 if self._backlog and self.assigned and not self._draining:
-                    await self._hand_over(Batch(self._backlog))
+                    await self._hand_over(Batch(self._backlog, self._backlog_ends))
+
+    async def _fetch(self) -> None:
+        try:
+            fetched = await self._kafka.getmany(timeout_ms=1000, max_records=self._max_records)
+        except NoOffsetForPartitionError as error:
+            self._start_at_oldest(error.args)
+        except OffsetOutOfRangeError as error:
+            for (topic, partition), offset in error.args[0].items():
+                log.warning(
+                    "Kafka no longer has the next record, so some may never be handled; "
+                    "going on from the oldest.",
+                    topic=topic,
+                    partition=partition,
+                    offset=offset,
+                )
+            self._start_at_oldest(error.args[0])
+        except KafkaError as error:
+            if not self.should_stop:
+                raise PlainError(f"Kafka refuses to be read: {explain(error)}") from error
+        else:
+            self._backlog = _in_order_of_time(list(fetched.values()))
+            self._backlog_ends = {each: self._kafka.highwater(each) for each in fetched}
+            if sample := self._backlog[::16]:
+                # A fetch's limit counts compressed bytes, so it alone does not bound memory.
+                size = sum(record.serialized_value_size + 200 for record in sample) // len(sample)
+                fitting = max(1, _MAX_BACKLOG_BYTES // size)
+                self._max_records = min(fitting, 2 * self._max_records, _MAX_BACKLOG_RECORDS)
+
+    def _start_at_oldest(self, partitions: Iterable[TopicPartition]) -> None:
+        state = self._kafka._subscription
+        for partition in filter(state.is_assigned, partitions):
+            self._kafka._fetcher.request_offset_reset([partition], OffsetResetStrategy.EARLIEST)
 
     async def _hand_over(self, batch: Batch) -> None:
         first = batch.records[0]

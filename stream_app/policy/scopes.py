@@ -1,8 +1,9 @@
 """Which policy applies to a request."""
 
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from blending.budget import Budget
 from blending.names import canonical_name
@@ -54,11 +55,21 @@ NO_POLICY = Plan(
 )
 
 
+class Replaced(NamedTuple):
+    policy: Policy
+    at: float
+
+
 class PolicySet:
     """The policies in force at one moment. It never changes, so threads can share it."""
 
-    def __init__(self, policies: Mapping[str, Policy]) -> None:
-        self.policies = policies
+    def __init__(
+        self,
+        policies: Mapping[str, Policy],
+        replaced: Mapping[str, Replaced] | None = None,
+        deleted: Container[str] = (),
+    ) -> None:
+        self.policies, self.replaced, self.deleted = policies, replaced or {}, deleted
         self._plans: dict[str, Plan] = {}
 
     def plan_for(self, surface: str, market: str | None) -> Plan:
@@ -66,6 +77,10 @@ class PolicySet:
         if scope not in self.policies:
             scope = surface if surface in self.policies else EVERYWHERE
         return self._plans.get(scope) or self._plan(scope)
+
+    def changed_since(self, surface: str, market: str | None, time_ms: int | None) -> bool:
+        replaced = self.replaced.get(self.plan_for(surface, market).applied.scope or "")
+        return replaced is not None and 0 < (time_ms or 0) < replaced.at * 1000
 
     def _plan(self, scope: str) -> Plan:
         policy = self.policies.get(scope)

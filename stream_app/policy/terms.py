@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from blending.strategies import STRATEGIES
 from stream_app.events.served import LoggedPolicy
-from stream_app.policy.scopes import PolicySet
+from stream_app.policy.scopes import Plan, PolicySet
 
 _BLENDERS = {name for name, strategy in STRATEGIES.items() if strategy().aims_at_budget}
 
@@ -21,9 +21,16 @@ class Terms(NamedTuple):
     live_types: Mapping[str, float] | None
 
 
-def terms_for(logged: LoggedPolicy, surface: str, market: str | None, policies: PolicySet) -> Terms:
-    """The policy that the slate was made under or, if it names none, the one in force."""
+def terms_for(
+    logged: LoggedPolicy, surface: str, market: str | None, policies: PolicySet, outdated: bool
+) -> Terms:
+    """The policy that the slate was made under or, if it names none, the one in force.
+
+    An `outdated` slate was written before its scope's latest change, and gets the policy from then.
+    """
     plan = policies.plan_for(surface, market)
+    if outdated and plan.applied.scope:
+        plan = Plan.of(plan.applied.scope, policies.replaced[plan.applied.scope].policy)
     scope = plan.applied.scope or surface
     budget: Mapping[str, float] = plan.applied.budget
     if logged.made_without_policy:
@@ -35,7 +42,7 @@ def terms_for(logged: LoggedPolicy, surface: str, market: str | None, policies: 
         scope,
         logged.arm,
         budget,
-        logged.tolerance or (live or plan.policy).tolerance,
+        logged.tolerance or (live if live and not outdated else plan.policy).tolerance,
         logged.budget is not None and logged.strategy in _BLENDERS,
         live.shares if live else None,
     )

@@ -18,7 +18,7 @@ from stream_app.files.text import sniff_encoding
 from stream_app.limits import MAX_SCOPES
 from stream_app.policy.changes import describe_changes
 from stream_app.policy.document import InvalidPolicy, Policy, parse_policy
-from stream_app.policy.scopes import canonical_scope
+from stream_app.policy.scopes import Replaced, canonical_scope
 
 FORMAT = 1
 RESTORED = "a worker, after Redis lost it"
@@ -37,6 +37,8 @@ class Entry(msgspec.Struct, frozen=True):
     fault: str | None = None
     # The digest of each hash field that spells this scope ("home", "Home "), the newest last.
     seen: dict[str, str] = {}
+    # The policy before this one, and when it was replaced, in seconds since 1970.
+    replaced: tuple[str, float] | None = None
 
 
 class Revision(msgspec.Struct, frozen=True):
@@ -53,7 +55,7 @@ class Revision(msgspec.Struct, frozen=True):
     changes: list[str]
 
 
-@lru_cache(maxsize=2 * MAX_SCOPES)
+@lru_cache(maxsize=3 * MAX_SCOPES)
 def _parsed(text: str) -> Policy | None:
     try:
         return parse_policy(text)
@@ -64,6 +66,11 @@ def _parsed(text: str) -> Policy | None:
 def policy_of(entry: Entry | None) -> Policy | None:
     """Also None for a policy that only a newer release can read."""
     return None if entry is None or entry.policy is None else _parsed(entry.policy)
+
+
+def replaced_policy(entry: Entry) -> Replaced | None:
+    policy = _parsed(entry.replaced[0]) if entry.replaced else None
+    return Replaced(policy, entry.replaced[1]) if policy and entry.replaced else None
 
 
 class Ledger:
@@ -145,8 +152,11 @@ class Ledger:
             if self._in_force >= MAX_SCOPES:
                 raise InvalidPolicy(f"another scope would be over the limit of {MAX_SCOPES:,}")
             self._in_force += 1
-        accepted = Entry(revision=entry.revision, policy=policy.as_json(), seen=seen)
         changes = describe_changes(policy_of(entry), policy)
+        replaced = (
+            (entry.policy, self._now.timestamp()) if changes and entry.policy else entry.replaced
+        )
+        accepted = Entry(FORMAT, entry.revision, policy.as_json(), None, seen, replaced)
         if changes or entry.fault:
             self._record(scope, accepted, "set", source, changes or ["the value is valid again"])
         else:

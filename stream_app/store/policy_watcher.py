@@ -8,7 +8,7 @@ import structlog
 
 from stream_app.logs import Outage
 from stream_app.policy.scopes import PolicySet
-from stream_app.store.ledger import RESTORED, Entry, Ledger, policy_of
+from stream_app.store.ledger import RESTORED, Entry, Ledger, policy_of, replaced_policy
 from stream_app.store.policies import NotSaved, PolicyStore
 from stream_app.store.watch import ChangeWatch
 
@@ -105,7 +105,9 @@ class PolicyWatcher:
                 policy = before.get(scope, policy)
             if policy is not None:
                 policies[scope] = policy
-        self.current = PolicySet(policies)
+        replaced = {s: r for s, entry in ledger.entries.items() if (r := replaced_policy(entry))}
+        deleted = {scope for scope, entry in ledger.entries.items() if not entry.seen}
+        self.current = PolicySet(policies, replaced, deleted)
 
         changed = [s for s, policy in policies.items() if before.get(s) is not policy]
         for scope in changed[:20]:

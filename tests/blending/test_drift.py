@@ -135,9 +135,7 @@ def visibility_changes(podcast, viewed):
     podcast, viewed = podcast[viewed.any(axis=1)], viewed[viewed.any(axis=1)]
     for start in range(0, len(podcast), 100):
         types, seen = podcast[start : start + 100], viewed[start : start + 100]
-        drifts += monitor.update(
-            np.ones_like(types), seen, {"podcast": types, "music": ~types}, 0.1
-        )
+        drifts += monitor.update(seen, {"podcast": types, "music": ~types}, 0.1)
     return changes(drifts)
 
 
@@ -151,6 +149,18 @@ def test_no_layout_and_no_way_of_reading_blames_the_client():
 def test_users_who_stop_at_the_first_podcast_do_not_blame_the_client():
     podcast = np.random.default_rng(10).random((SLATES, 10)) < 0.2
     assert visibility_changes(podcast, podcast.cumsum(axis=1) - podcast == 0) == []
+
+
+def test_two_kinds_of_page_in_one_scope_do_not_blame_the_client():
+    is_shelf = np.random.default_rng(12).random((SLATES, 1)) < 0.5
+    podcast = np.where(is_shelf, POSITIONS < 2, POSITIONS > 7)
+    assert visibility_changes(podcast, is_shelf | (POSITIONS < 3)) == []
+
+
+def test_a_client_that_starts_to_lose_views_of_every_type_is_not_blamed_for_one():
+    rng = np.random.default_rng(13)
+    kept = rng.random((SLATES, 10)) < np.where(np.arange(SLATES) < 5000, 1, 0.5)[:, None]
+    assert visibility_changes(layouts(rng)["blended"], kept & (POSITIONS < 6)) == []
 
 
 @pytest.mark.parametrize("shown", [0, 0.6])

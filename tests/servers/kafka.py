@@ -40,14 +40,15 @@ def java(main_class, *arguments, tuned_for_start=True):
 
 
 class KafkaBroker:
-    def __init__(self, folder, settings=None, tuned_for_start=True):
+    def __init__(self, folder, joining=None, tuned_for_start=True):
+        """With `joining`, this is a second broker in that one's cluster."""
         self.address = f"127.0.0.1:{free_port()}"
         self.process = None
         self._log = folder / "kafka.log"
         self._properties = folder / "server.properties"
         self._running = ExitStack()
         self._tuned_for_start = tuned_for_start
-        controller = f"127.0.0.1:{free_port()}"
+        controller = self.controller = joining.controller if joining else f"127.0.0.1:{free_port()}"
         properties = {
             "process.roles": "broker,controller",
             "node.id": 1,
@@ -63,10 +64,14 @@ class KafkaBroker:
             "transaction.state.log.num.partitions": 1,
             "transaction.state.log.replication.factor": 1,
             "transaction.state.log.min.isr": 1,
+            "broker.session.timeout.ms": 4000,
+            "broker.heartbeat.interval.ms": 500,
             "log.cleaner.backoff.ms": 500,
             "log.cleaner.dedupe.buffer.size": 8 * 2**20,
-            **(settings or {}),
         }
+        if joining:
+            listeners = f"PLAINTEXT://{self.address}"
+            properties |= {"process.roles": "broker", "node.id": 2, "listeners": listeners}
         self._properties.write_text("".join(f"{k}={v}\n" for k, v in properties.items()))
         storage = ["format", "--cluster-id", "c2xhdGVibGVuZC10ZXN0cw", "-c", self._properties]
         subprocess.run(java("kafka.tools.StorageTool", *storage), check=True, capture_output=True)

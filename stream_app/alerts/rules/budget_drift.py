@@ -12,6 +12,7 @@ from stream_app.store.tallies.evidence import Slates, Views
 from stream_app.store.tallies.layout import COARSE_SECONDS, series_id
 
 _STALE_SECONDS = 86400
+_MOVED_SECONDS = 30
 _VIEWS = "views"
 
 _WHY = {
@@ -31,7 +32,9 @@ class Series(msgspec.Struct):
     arm: str | None
     budget: dict[str, float] = {}
     tolerance: float = 0.0
-    had_policy: bool = False
+    # Of the latest request.
+    surface: str = ""
+    market: str | None = None
     last_slate_at: float = 0.0
     last_view_at: float = 0.0
     exposure: DriftMonitor = msgspec.field(default_factory=DriftMonitor)
@@ -45,7 +48,7 @@ class BudgetDrift:
 
     def review(self, moment: Moment, book: Book) -> None:
         for slates in moment.evidence.slates:
-            if slates.group.budget:
+            if slates.group.budget and slates.group.scope not in moment.policies.deleted:
                 self._judge_slates(slates, moment, book)
         for key, views in moment.evidence.views.items():
             self._judge_views(key.hex(), views, moment, book)
@@ -56,7 +59,7 @@ class BudgetDrift:
         key = series_id(group.scope, group.arm).hex()
         series = self.series.get(key) or Series(group.scope, group.arm)
         series.budget, series.tolerance = group.budget, group.tolerance
-        series.had_policy = series.had_policy or group.scope in moment.policies.policies
+        series.surface, series.market = group.surface, group.market
         series.last_slate_at = moment.now
         self.series.put(key, series)
         for drift in series.exposure.observe(
@@ -74,9 +77,7 @@ class BudgetDrift:
         series.last_view_at = moment.now
         self.series.put(key, series)
         of_type = {name: views.of_type(name) for name, share in series.budget.items() if share}
-        for drift in series.visibility.update(
-            views.filled, views.viewed, of_type, series.tolerance
-        ):
+        for drift in series.visibility.update(views.viewed, of_type, series.tolerance):
             subject = Subject("budget_drift", series.scope, series.arm, drift.content_type, _VIEWS)
             budget = series.budget[drift.content_type]
             _report(book, subject, drift, budget, _visibility_sentence(subject, drift))
@@ -84,14 +85,19 @@ class BudgetDrift:
     def _let_go(self, moment: Moment, book: Book) -> None:
         """Only slates can show that a drift has ended, so an alert must also end without them."""
         for key, series in self.series:
-            deleted = series.had_policy and series.scope not in moment.policies.policies
-            if deleted or moment.now - series.last_slate_at > COARSE_SECONDS:
+            idle = moment.counted_until - series.last_slate_at
+            deleted = series.scope in moment.policies.deleted
+            if (
+                deleted
+                or idle > COARSE_SECONDS
+                or (idle > _MOVED_SECONDS and _has_moved(series, moment))
+            ):
                 self.series.remove(key)
         for subject in book.subjects("budget_drift"):
             key = series_id(subject.scope or "", subject.arm).hex()
             owner = self.series.get(key)
             if owner is None:
-                why = "its policy was deleted"
+                why = "its policy was deleted, or another has taken its requests"
             elif subject.variant != _VIEWS:
                 if moment.counted_until - owner.last_slate_at < _STALE_SECONDS:
                     continue
@@ -108,6 +114,11 @@ class BudgetDrift:
                 subject,
                 Finding(f"{subject.type_name} is no longer judged on {subject.place}: {why}."),
             )
+
+
+def _has_moved(series: Series, moment: Moment) -> bool:
+    scope = moment.policies.plan_for(series.surface, series.market).applied.scope
+    return series.scope in moment.policies.policies and scope != series.scope
 
 
 def _report(book: Book, subject: Subject, drift: Drift, budget: float, sentence: str) -> None:

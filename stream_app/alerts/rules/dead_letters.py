@@ -7,6 +7,7 @@ from stream_app.alerts.rules.rule import Moment
 from stream_app.durations import describe_duration
 from stream_app.settings import Settings
 from stream_app.store.alerts import Table
+from stream_app.store.tallies.evidence import Intake
 
 _LEAST_REFUSED = 10
 _SLOTS = 30
@@ -14,37 +15,44 @@ _SUBJECT = Subject("dead_letters")
 
 
 class _Slot(msgspec.Struct):
-    records: int = 0
-    refused: int = 0
+    begins: float
+    requests: Intake = msgspec.field(default_factory=Intake)
+    engagements: Intake = msgspec.field(default_factory=Intake)
 
 
 class DeadLetters:
     def __init__(self, settings: Settings) -> None:
         self._share, self._seconds = settings.dead_letter_share, settings.dead_letter_window_seconds
-        # By the time at which each begins.
         self._slots = Table("refusals", _Slot)
         self.tables = [self._slots]
 
     def review(self, moment: Moment, book: Book) -> None:
         evidence = moment.evidence
-        if evidence.records or evidence.refused:
-            key = f"{moment.now - moment.now % (self._seconds / _SLOTS):.3f}"
-            slot = self._slots.get(key) or _Slot()
-            self._slots.put(
-                key, _Slot(slot.records + evidence.records, slot.refused + evidence.refused)
-            )
-        for key, _ in self._slots:
-            if float(key) < moment.now - self._seconds:
+        if evidence.requests != Intake() or evidence.engagements != Intake():
+            begins = moment.now - moment.now % (self._seconds / _SLOTS)
+            slot = self._slots.get(f"{begins:.3f}") or _Slot(begins)
+            slot.requests += evidence.requests
+            slot.engagements += evidence.engagements
+            self._slots.put(f"{begins:.3f}", slot)
+        for key, slot in self._slots:
+            if slot.begins < moment.now - self._seconds:
                 self._slots.remove(key)
 
-        refused = sum(slot.refused for _, slot in self._slots)
-        share = refused / (refused + sum(slot.records for _, slot in self._slots) or 1)
+        # Apart, because ten views for each slate would drown out refused requests.
+        intakes = {
+            what: sum((getattr(slot, what) for _, slot in self._slots), Intake())
+            for what in ("requests", "engagements")
+        }
         span = describe_duration(self._seconds)
-        figures = f"{refused:,} records ({share:.1%}) were refused in the last {span}"
-        if evidence.refused and refused >= _LEAST_REFUSED and share >= self._share:
-            summary = f"{figures}, the latest because {evidence.latest_refusal}."
-            book.fire(_SUBJECT, Finding(summary, observed=share))
-        elif (not refused or share < self._share / 2) and moment.now - moment.counted_until < 60:
-            book.clear(
-                _SUBJECT, Finding(f"Records are being accepted again: {figures}.", observed=share)
-            )
+        for what, intake in intakes.items():
+            many = intake.refused >= _LEAST_REFUSED and intake.refused_share >= self._share
+            if many and getattr(evidence, what).refused:
+                summary = (
+                    f"{intake.refused:,} {what} ({intake.refused_share:.1%}) were refused in the "
+                    f"last {span}, the latest {evidence.latest_refusal}."
+                )
+                book.fire(_SUBJECT, Finding(summary, observed=intake.refused_share))
+        share = max(intake.refused_share for intake in intakes.values())
+        if share < self._share / 2 and moment.now - moment.counted_until < 60:
+            summary = f"Records are accepted again: {share:.1%} were refused in the last {span}."
+            book.clear(_SUBJECT, Finding(summary, observed=share))

@@ -1,4 +1,4 @@
-"""`no_traffic`: a scope that had steady traffic has none."""
+"""`no_traffic`: a scope that had steady traffic has none, or only empty slates."""
 
 import msgspec
 
@@ -30,7 +30,7 @@ class NoTraffic:
     def review(self, moment: Moment, book: Book) -> None:
         for slates in moment.evidence.slates:
             group = slates.group
-            if group.scope in moment.policies.policies:
+            if group.scope in moment.policies.policies and slates.lengths.any():
                 traffic = self._scopes.get(group.scope) or _Traffic(moment.now)
                 traffic.slates += len(slates.lengths)
                 traffic.last_at, traffic.surface, traffic.market = (
@@ -60,7 +60,7 @@ class NoTraffic:
                 book.clear(subject, Finding(f"No slates are expected on {subject.place}: {why}."))
             elif traffic.slates >= _LEAST_SLATES and silence > _GAPS * usual_gap:
                 summary = (
-                    f"No slate was served on {subject.place} for {describe_duration(silence)}: "
-                    "its ranker or the blend workers may have stopped."
+                    f"No item was served on {subject.place} for {describe_duration(silence)}: "
+                    "requests have stopped or bring no candidates, or the blend workers are down."
                 )
                 book.fire(subject, Finding(summary))

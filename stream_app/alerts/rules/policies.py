@@ -8,6 +8,7 @@ from stream_app.store.alerts import Table
 
 # A producer that invents surfaces must not be able to page someone for each.
 _MAX_UNCOVERED_SURFACES = 10
+_MAX_MARKETS = 300
 _FORGET_SECONDS = 86400
 
 
@@ -27,7 +28,7 @@ class InvalidPolicy:
 
 
 class _Uncovered(msgspec.Struct, frozen=True):
-    market: str | None
+    markets: list[str | None]
     last_at: float
 
 
@@ -44,16 +45,19 @@ class NoPolicy:
             surface, market = slates.group.surface, slates.group.market
             if slates.group.budget or covered(surface, market):
                 continue
-            if self._surfaces.get(surface) or len(list(self._surfaces)) < _MAX_UNCOVERED_SURFACES:
-                self._surfaces.put(surface, _Uncovered(market, moment.now))
+            known = self._surfaces.get(surface)
+            if known or len(list(self._surfaces)) < _MAX_UNCOVERED_SURFACES:
+                markets = [*dict.fromkeys([market, *(known.markets if known else [])])]
+                self._surfaces.put(surface, _Uncovered(markets[:_MAX_MARKETS], moment.now))
+                place = surface if market is None else f"{surface}/{market}"
                 summary = (
-                    f"No policy covers {surface}, so no budget holds there: "
+                    f"No policy covers {place}, so no budget holds there: "
                     "set one with `slateblend budget set`."
                 )
                 book.fire(Subject("no_policy", surface), Finding(summary))
 
         for surface, uncovered in self._surfaces:
-            if covered(surface, uncovered.market):
+            if all(covered(surface, market) for market in uncovered.markets):
                 summary = f"A policy covers {surface} now."
             elif moment.counted_until - uncovered.last_at > _FORGET_SECONDS:
                 summary = f"No slate without a policy has been served on {surface} for a day."

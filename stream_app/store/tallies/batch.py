@@ -2,16 +2,18 @@
 
 import struct
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
-from xxhash import xxh3_64_digest
+from xxhash import xxh3_64_digest, xxh3_128_digest
 
+from stream_app.events.dead_letters import DeadLetter
 from stream_app.events.engagements import VIEW, Engagement
-from stream_app.events.served import LoggedPolicy, ServedSlate
+from stream_app.events.served import ServedSlate
 from stream_app.events.timestamps import from_milliseconds
 from stream_app.policy.scopes import PolicySet
 from stream_app.policy.terms import Terms, terms_for
@@ -24,7 +26,7 @@ _pack_origin = struct.Struct(">Hdd").pack
 _pack_impression = struct.Struct(">12sIH").pack
 _pack_count = struct.Struct(">4sBd").pack
 _pack_engagement = struct.Struct(">12s8s6s4s8sdIB").pack
-_pack_refusal = struct.Struct(">I8s").pack
+_pack_refusal = struct.Struct(">12sI8sB").pack
 _IS_VIEW, _HAS_EVENT_ID = 1, 2
 
 
@@ -38,7 +40,8 @@ class Origin(NamedTuple):
 
 
 class PackedBatch(NamedTuple):
-    sources: list[str]
+    # Each partition's name and end offset.
+    sources: list[tuple[str, int]]
     evidence: bytes
     names: dict[bytes, bytes]
     impressions: list[bytes]
@@ -60,11 +63,11 @@ class _Group:
 class TallyBatch:
     """Add each partition's records in the order of their offsets."""
 
-    def __init__(self, policies: PolicySet) -> None:
-        self._policies = policies
+    def __init__(self, policies: PolicySet, end_offset: Callable[[str, int], int]) -> None:
+        self._policies, self._end_offset = policies, end_offset
         self._sources: dict[tuple[str, int], int] = {}
-        self._by_request: dict[tuple[LoggedPolicy, str, str | None, bool], _Group] = {}
-        self._groups: dict[tuple[LoggedPolicy, str, bool], _Group] = {}
+        self._by_request: dict[object, _Group] = {}
+        self._groups: dict[object, _Group] = {}
         self._names: dict[bytes, bytes] = {}
         self._latest_refusal: str | None = None
         self.slates: list[tuple[Origin, ServedSlate, _Group]] = []
@@ -72,12 +75,16 @@ class TallyBatch:
         self._refusals: list[bytes] = []
 
     def add_slate(self, origin: Origin, slate: ServedSlate) -> None:
-        key = (slate.policy, slate.surface, slate.market, slate.expected_counts is not None)
+        logged, has_expected = slate.policy, slate.expected_counts is not None
+        outdated = logged.budget is None and self._policies.changed_since(
+            slate.surface, slate.market, origin.timestamp_ms
+        )
+        key = (logged, slate.surface, slate.market, has_expected, outdated)
         group = self._by_request.get(key)
         if group is None:
-            terms = terms_for(slate.policy, slate.surface, slate.market, self._policies)
-            fresh = _Group(terms, terms.aims_at_budget and key[3], slate)
-            group = self._groups.setdefault((slate.policy, terms.scope, key[3]), fresh)
+            terms = terms_for(logged, slate.surface, slate.market, self._policies, outdated)
+            fresh = _Group(terms, terms.aims_at_budget and has_expected, slate)
+            group = self._groups.setdefault((logged, terms.scope, has_expected, outdated), fresh)
             self._by_request[key] = group
         group.latest = slate
         group.types_named.update(slate.content_types, slate.expected_counts or ())
@@ -86,9 +93,24 @@ class TallyBatch:
     def add_engagement(self, origin: Origin, engagement: Engagement) -> None:
         self.engagements.append((origin, engagement))
 
-    def add_refusal(self, origin: Origin, reason: str, detail: str) -> None:
-        self._latest_refusal = detail
-        packed = _pack_refusal(_minute(None, origin), self._named(name_id(reason), reason))
+    def add_refusal(self, origin: Origin, letter: DeadLetter | None, of_engagement: bool) -> None:
+        """None stands for a record on the dead-letter topic that slateblend did not write."""
+        reason = letter.reason.value if letter else "unknown"
+        self._latest_refusal = (
+            f"on {letter.topic} because {letter.detail[:200]}" if letter else "for no known reason"
+        )
+        # A worker that crashes may write the same letter twice.
+        identity = (
+            (letter.topic, letter.partition, letter.offset, letter.payload_base64)
+            if letter
+            else origin
+        )
+        packed = _pack_refusal(
+            xxh3_128_digest(msgspec.msgpack.encode(identity)),
+            _minute(None, origin),
+            self._named(name_id(reason), reason),
+            of_engagement,
+        )
         self._refusals.append(self._origin(origin) + packed)
 
     def pack(self, caps: Caps) -> PackedBatch:
@@ -108,7 +130,7 @@ class TallyBatch:
             _evidence_of(group) for group in self._groups.values() if group.terms.scope != OTHER
         ]
         return PackedBatch(
-            [f"{topic}:{partition}" for topic, partition in self._sources],
+            [(f"{t}:{p}", self._end_offset(t, p)) for t, p in self._sources],
             msgspec.msgpack.encode(BatchEvidence(groups, self._latest_refusal)),
             self._names,
             impressions,

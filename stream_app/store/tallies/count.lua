@@ -12,13 +12,16 @@ local function arguments(count)
 end
 
 -- Records that were counted before, and come again after a crash or a reset of the group's offsets.
--- A topic that was made anew starts its offsets again, but its records' times are later.
+-- A topic that was made anew starts its offsets again: it ends too early, or its times are later.
 local sources = {}
-for index, name in ipairs(settings.sources) do
-  local offset, time = -1, -1
+for index, source in ipairs(settings.sources) do
+  local name, offset, time = source[1], -1, -1
   local stored = redis.call('HGET', KEYS[1], name)
   if stored then
     offset, time = struct.unpack('>dd', stored)
+  end
+  if source[2] <= offset then
+    offset, time = -1, -1
   end
   sources[index] = { name = name, counted = offset, counted_time = time, offset = offset, time = time }
 end
@@ -31,7 +34,7 @@ local function read_origin(record)
     return false, at
   end
   source.offset = offset
-  source.time = math.max(source.time, math.min(time, now * 1000 + 60000))
+  source.time = math.max(source.time, time)
   return true, at
 end
 
@@ -115,7 +118,9 @@ end
 local open, waiting, deadlines = prefix .. 'r:', prefix .. 'waiting', prefix .. 'waiting-until'
 local anyone_waits = redis.call('EXISTS', waiting) == 1
 local window_ms = string.format('%d', settings.window_seconds * 1000)
-local newly_waiting, records = 0, 0
+local newly_waiting = 0
+-- Impressions, engagements, refused requests and refused engagements.
+local intake = { 0, 0, 0, 0 }
 
 local function count_impression(record, at)
   local request_key, minute, types, counts_at = struct.unpack('>c12I4H', record, at)
@@ -126,6 +131,9 @@ local function count_impression(record, at)
   end
   local sums, series = sums_at(minute), string.sub(request, 5, 12)
   add(sums, series .. NO_TYPE .. 'n', 1)
+  if #request == HEADER then
+    add(sums, series .. NO_TYPE .. 'z', 1)
+  end
   for _ = 1, types do
     local content_type, served, expected
     content_type, served, expected, counts_at = struct.unpack('>c4Bd', record, counts_at)
@@ -173,7 +181,7 @@ first, last = arguments(settings.impressions)
 for index = first, last do
   local unseen, at = read_origin(ARGV[index])
   counted[index - first + 1] = unseen and count_impression(ARGV[index], at) and '1' or '0'
-  records = records + (unseen and 1 or 0)
+  intake[1] = intake[1] + (unseen and 1 or 0)
 end
 
 first, last = arguments(settings.engagements)
@@ -181,18 +189,17 @@ for index = first, last do
   local unseen, at = read_origin(ARGV[index])
   if unseen then
     count_engagement(ARGV[index], at)
-    records = records + 1
+    intake[2] = intake[2] + 1
   end
 end
 
-local refused = 0
 first, last = arguments(settings.refusals)
 for index = first, last do
   local unseen, at = read_origin(ARGV[index])
-  if unseen then
-    local minute, reason = struct.unpack('>I4c8', ARGV[index], at)
+  local letter, minute, reason, of_engagement = struct.unpack('>c12I4c8B', ARGV[index], at)
+  if unseen and redis.call('SET', prefix .. 'd:' .. letter, '', 'NX', 'PX', window_ms) then
     add(sums_at(not_ahead(minute)), NO_CELL .. 'd' .. reason, 1)
-    refused = refused + 1
+    intake[3 + of_engagement] = intake[3 + of_engagement] + 1
   end
 end
 
@@ -203,6 +210,6 @@ end
 if newly_waiting ~= 0 then
   redis.call('INCRBY', prefix .. 'waiting-count', newly_waiting)
 end
-if records + refused > 0 then
-  add_evidence('batch', ARGV[2], 'counted', table.concat(counted), 'records', records, 'refused', refused)
+if math.max(unpack(intake)) > 0 then
+  add_evidence('batch', ARGV[2], 'counted', table.concat(counted), 'intake', table.concat(intake, ' '))
 end

@@ -50,13 +50,25 @@ class Slates(NamedTuple):
 class Views(NamedTuple):
     """[slate, position] arrays."""
 
-    filled: NDArray[np.bool]
     viewed: NDArray[np.bool]
     type_ids: NDArray[np.bytes_]
 
     def of_type(self, content_type: str) -> NDArray[np.bool]:
         matches: NDArray[np.bool] = self.type_ids == np.bytes_(type_id(content_type))
         return matches
+
+
+@dataclass(frozen=True)
+class Intake:
+    accepted: int = 0
+    refused: int = 0
+
+    def __add__(self, other: "Intake") -> "Intake":
+        return Intake(self.accepted + other.accepted, self.refused + other.refused)
+
+    @property
+    def refused_share(self) -> float:
+        return self.refused / (self.accepted + self.refused or 1)
 
 
 @dataclass
@@ -66,8 +78,9 @@ class Evidence:
     partial: bool = False
     slates: list[Slates] = field(default_factory=list)
     views: dict[bytes, Views] = field(default_factory=dict)
-    records: int = 0
-    refused: int = 0
+    # Candidates and impressions.
+    requests: Intake = field(default_factory=Intake)
+    engagements: Intake = field(default_factory=Intake)
     latest_refusal: str | None = None
 
 
@@ -88,8 +101,9 @@ def gather_evidence(
             _split_by_series(entry[b"views"], viewed_slates)
             continue
         batch = _decode_batch(entry[b"batch"])
-        evidence.records += int(entry[b"records"])
-        evidence.refused += int(entry[b"refused"])
+        intake = [int(count) for count in entry[b"intake"].split()]
+        evidence.requests += Intake(*intake[0::2])
+        evidence.engagements += Intake(*intake[1::2])
         evidence.latest_refusal = batch.latest_refusal or evidence.latest_refusal
         counted = np.frombuffer(entry[b"counted"], np.uint8) == ord("1")
         for group in batch.groups:
@@ -126,7 +140,6 @@ def _views(slates: list[bytes]) -> Views:
     states = b"".join(slate[:length].ljust(width, b"\0") for slate, length in pairs)
     items = b"".join(slate[length:].ljust(width * _ITEM.itemsize, b"\0") for slate, length in pairs)
     return Views(
-        np.arange(width) < np.array(lengths)[:, None],
         (np.frombuffer(states, np.uint8) & VIEWED_BIT).astype(bool).reshape(-1, width),
         np.frombuffer(items, _ITEM)["type"].reshape(-1, width),
     )

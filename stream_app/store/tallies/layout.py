@@ -4,6 +4,7 @@ Every key starts with `NS:v1:{0}:`. The braces keep what one script touches in o
 
     r:REQUEST        an open request: minute, series, length, each position's state and item,
                      then a mark for each engagement that has been counted
+    d:LETTER         a dead letter that was counted within the join window
     waiting          request -> engagements that came before their impression
     waiting-until    the same requests, by their deadline
     waiting-count    how many such engagements there are
@@ -39,7 +40,7 @@ SERIES_BYTES, TYPE_BYTES, ITEM_BYTES = 8, 4, 6
 NO_SERIES, NO_TYPE = bytes(SERIES_BYTES), bytes(TYPE_BYTES)
 VIEWED_BIT = 1
 
-SLATES, SERVED, EXPECTED, VIEWED, ENGAGED = b"n", b"s", b"e", b"v", b"g"
+SLATES, EMPTY_SLATES, SERVED, EXPECTED, VIEWED, ENGAGED = b"n", b"z", b"s", b"e", b"v", b"g"
 ACTION_COUNT, ACTION_VALUE, UNMATCHED, REFUSED, OVER_CAP = b"a", b"x", b"u", b"d", b"c"
 
 

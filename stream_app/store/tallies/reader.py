@@ -28,6 +28,7 @@ class TypeTally:
 @dataclass
 class SeriesTally:
     slates: int = 0
+    empty_slates: int = 0
     types: defaultdict[str, TypeTally] = field(default_factory=lambda: defaultdict(TypeTally))
 
 
@@ -94,6 +95,9 @@ def _named(sums: Iterable[tuple[bytes, float]], names: dict[bytes, Any]) -> Tall
         series = tallies.series[scope, arm]
         if metric == layout.SLATES:
             series.slates += count
+            continue
+        if metric == layout.EMPTY_SLATES:
+            series.empty_slates += count
             continue
         tally = series.types[names.get(cell, layout.OTHER)]
         match metric:

@@ -18,6 +18,7 @@ from tests.system import slateblend
 from tests.waiting import wait_until
 
 SECRET = "whsec_" + base64.b64encode(b"a secret of twenty-four b").decode()
+NOWHERE = f"http://127.0.0.1:{free_port()}"
 ROUTING_KEY = "0123456789abcdef0123456789abcdef"
 
 
@@ -89,7 +90,7 @@ def test_faults_are_retried_in_order_and_hold_up_no_other_receiver(system, inbox
     assert [attempt.status for attempt in inbox.received["slack-t0ken"]] == [400, 200]
     assert not inbox.received["pagerduty"]
     assert len(system.wait_for("alerts", 2)) == 2
-    for secret in ("t0ken", SECRET[6:], ROUTING_KEY, str(inbox.server_port)):
+    for secret in ("t0ken", SECRET[6:], ROUTING_KEY, inbox.url("")):
         assert secret not in worker.log
 
 
@@ -148,7 +149,8 @@ def test_alerts_test_tries_each_receiver_and_names_the_one_that_fails(inbox):
     inbox.answers["slack-t0ken"] += [(404, {})]
     result = slateblend("alerts", "test", status=1, **all_receivers(inbox))
     assert result.stdout.splitlines() == [
-        "webhook: delivered", "slack: failed: HTTP 404", "alertmanager: delivered", "pagerduty: delivered",
+        "webhook: delivered", "slack: failed: HTTP 404", "alertmanager: delivered",
+        "pagerduty: delivered",
     ]  # fmt: skip
     assert [d.json["event_action"] for d in inbox.accepted("pagerduty")] == ["trigger", "resolve"]
     assert len(inbox.accepted("am/api/v2/alerts")) == 2
@@ -160,7 +162,7 @@ def test_alerts_test_tries_each_receiver_and_names_the_one_that_fails(inbox):
         ({}, "no receiver is set"),
         ({"webhook_url": "hooks/t0ken"}, "SLATEBLEND_WEBHOOK_URL: should be a URL"),
         (
-            {"webhook_url": f"http://127.0.0.1:{free_port()}", "webhook_secret": "t0ken"},
+            {"webhook_url": NOWHERE, "webhook_secret": "t0ken"},
             "should be base64",
         ),
     ],

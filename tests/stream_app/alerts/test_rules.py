@@ -96,6 +96,42 @@ def test_a_slate_is_judged_by_the_policy_that_it_was_made_under(monitor):
     assert monitor.review() == []
 
 
+def test_another_rankers_backlog_is_judged_by_the_policy_of_its_time(monitor):
+    written_earlier = [monitor.origin()._replace(timestamp_ms=1000) for _ in range(1000)]
+    monitor.system.hset("home", {"budget": {"music": 1, "podcast": 1}})
+    monitor.count(slates(1000, 0.2), written_earlier)
+    assert monitor.review() == []
+    monitor.count(slates(1000, 0.2))
+    assert monitor.review()
+
+
+def test_a_drift_that_another_cause_takes_over_is_handed_to_that_cause(monitor):
+    for promised in (0.13, None, None):
+        monitor.count(slates(1000, 0.13, promised))
+        monitor.review()
+    supply = fired_and_resolved("budget_drift", "podcast", "supply")
+    assert monitor.review() == [*supply, ("firing", "budget_drift", "podcast", "ranker")]
+
+
+def test_a_drift_ends_when_another_policy_has_taken_its_requests(monitor):
+    monitor.count(slates(600, 0.13, market="de"))
+    monitor.review()
+    assert len(monitor.review(seconds_behind=-60)) == 1
+    monitor.system.hset("home/de", {"budget": BUDGET})
+    assert monitor.review(seconds_behind=-60) == fired_and_resolved(
+        "budget_drift", "podcast", "ranker"
+    )
+
+
+def test_empty_slates_are_no_traffic(monitor):
+    monitor.count(slates(100, 0.2))
+    monitor.review()
+    monitor.count([served(next(IDS), [])])
+    assert monitor.review(seconds_behind=-600) == [("firing", "no_traffic", None, None)]
+    monitor.count([served(next(IDS), [])])
+    assert len(monitor.review()) == 1
+
+
 def test_repeats_are_no_evidence(monitor):
     unlucky = slates(20, 0.0)
     for _ in range(30):
@@ -107,6 +143,7 @@ def test_deleting_the_policy_ends_its_drift(monitor):
     monitor.count(slates(600, 0.13))
     monitor.review()
     monitor.system.run("budget", "delete", "home")
+    monitor.count(slates(600, 0.5, 0.5))
     assert monitor.review() == fired_and_resolved("budget_drift", "podcast", "ranker")
 
 
@@ -179,6 +216,10 @@ def test_no_policy(monitor):
     monitor.count(slates(500, 0.0, surface="search") + slates(500, 0.0, policy=made_without))
     monitor.review()
     assert [alert.scope for alert in monitor.notices] == ["search"]
+    monitor.count(slates(1, 0.0, surface="search", market="de"))
+    monitor.review()
+    monitor.system.hset("search/de", {"budget": BUDGET})
+    assert len(monitor.review()) == 1
     monitor.system.hset("*", {"budget": BUDGET})
     assert monitor.review() == fired_and_resolved("no_policy", None, None)
 
@@ -194,8 +235,8 @@ def test_dead_letters_when_many_and_not_for_a_few(monitor):
     assert monitor.review() == []
     monitor.count(slates(2000, 0.2) + [{"reason": "invalid_json"}] * 2)
     assert monitor.review() == []
-    monitor.count([{"reason": "invalid_json"}] * 100)
+    monitor.count([{"reason": "invalid_json"}] * 100 + [engagement(str(n)) for n in range(20_000)])
     monitor.review()
-    assert "the latest because it was odd" in monitor.notices[0].summary
+    assert "the latest on topic because it was odd" in monitor.notices[0].summary
     wait_until(lambda: len(monitor.review()) > 1, "the alert to resolve")
     assert monitor.review() == fired_and_resolved("dead_letters", None, None)

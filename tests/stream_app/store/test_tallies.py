@@ -128,6 +128,16 @@ def test_offsets_that_come_again_after_the_join_window_count_once_but_a_new_topi
     assert monitor.scope()["slates"] == 2
 
 
+def test_a_record_dated_ahead_spoils_neither_a_replay_nor_a_new_topic(monitor):
+    monitor.restart(join_window_seconds=1)
+    for _ in range(2):
+        for offset, time_ms in enumerate([10**14, 1000, 1001]):
+            monitor.count([served(str(offset), [])], [Origin("topic", 0, offset, time_ms)], 3)
+        forget_open_requests(monitor)
+    monitor.count([served("new")], [Origin("topic", 0, 0, 2000)], end_offset=1)
+    assert (monitor.scope()["slates"], monitor.scope()["empty_slates"]) == (4, 3)
+
+
 def test_an_engagement_without_its_impression_or_its_item_is_unmatched(monitor):
     monitor.restart(join_window_seconds=1)
     monitor.count([served(), *[engagement("never"), engagement("r", "absent", "like")] * 2])

@@ -1,0 +1,107 @@
+import signal
+from contextlib import ExitStack
+
+import pytest
+
+from stream_app.demo.servers import embedded_valkey, free_port
+from tests.samples import served
+from tests.waiting import wait_until
+
+pytestmark = pytest.mark.faults
+
+WAITING = "Waiting for Redis to take the tallies"
+
+
+class Valkey(ExitStack):
+    def __init__(self, folder):
+        super().__init__()
+        self.folder, self.port = folder, free_port()
+
+    def start(self, *options):
+        self.process = self.enter_context(embedded_valkey(self.folder, self.port, options))
+
+    def kill(self):
+        self.process.kill()
+        self.close()
+
+
+DURABLE = ("--appendonly", "yes", "--appendfsync", "always")
+
+
+@pytest.fixture
+def valkey(tmp_path):
+    with Valkey(tmp_path) as valkey:
+        valkey.start(*DURABLE)
+        yield valkey
+        valkey.kill()
+
+
+@pytest.fixture
+def redis_port(valkey):
+    return valkey.port
+
+
+@pytest.fixture
+def worker(system, load):
+    worker = system.start_worker("all")
+    load.wait_for_slates()
+    wait_until(lambda: system.status()["scopes"], "the first tallies")
+    yield worker
+    assert worker.process.poll() is None
+
+
+def slates_flow_while_the_monitor_waits(worker, load):
+    worker.wait_for_log(WAITING)
+    load.wait_for_slates(500)
+
+
+def test_redis_is_down(valkey, worker, load):
+    valkey.kill()
+    slates_flow_while_the_monitor_waits(worker, load)
+    valkey.start(*DURABLE)
+    assert load.audit() == 0
+
+
+def test_redis_hangs_with_its_connections_open(valkey, worker, load):
+    valkey.process.send_signal(signal.SIGSTOP)
+    slates_flow_while_the_monitor_waits(worker, load)
+    valkey.process.send_signal(signal.SIGCONT)
+    assert load.audit() == 0
+
+
+def test_redis_is_full(system, worker, load):
+    system.redis.config_set("maxmemory", 1)
+    slates_flow_while_the_monitor_waits(worker, load)
+    system.redis.config_set("maxmemory", 0)
+    assert load.audit() == 0
+
+
+def test_redis_comes_back_empty(system, valkey, worker, load):
+    valkey.kill()
+    slates_flow_while_the_monitor_waits(worker, load)
+    valkey.start()
+    worker.wait_for_log("they were written back")
+    assert load.audit(tallies=False) == 0
+
+    # What Redis lost is lost, but from here on the counts are exact again.
+    before = system.status()["scopes"][0]["slates"]
+    assert 0 < before < len(load.requests)
+    system.produce((served(f"new-{n}") for n in range(100)), "impressions")
+    system.wait_for_no_lag("impressions", "monitor")
+    assert system.status()["scopes"][0]["slates"] == before + 100
+    assert "music 66.67%" in system.run("budget", "show").stdout
+    system.run("budget", "delete", "*")
+    worker.wait_for_log("Policy deleted")
+    assert "No policies yet" in system.run("budget", "show").stdout
+
+
+def test_reading_the_topics_again_rebuilds_the_tallies_that_redis_lost(system, load):
+    first = system.start_worker("all")
+    load.wait_for_slates()
+    load.audit()
+    assert first.end(signal.SIGTERM) == 0
+    system.redis.flushall()
+    group = f"{system.namespace}.monitor"
+    system.kafka.admin.delete_consumer_groups([group])[group].result()
+    system.start_worker("monitor")
+    load.audit()
