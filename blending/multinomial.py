@@ -10,15 +10,15 @@ With music at 70% and podcasts at 30%, and one podcast in the pool:
 
 import math
 from bisect import bisect_right
-from functools import lru_cache
 from itertools import accumulate, islice
 from typing import NamedTuple
 
 from blending import portable
 from blending.budget import Budget
+from blending.cache import BoundedCache
 from blending.names import canonical_name
 from blending.pools import C, Pools
-from blending.propensity_tables import Shares, propensity_tables
+from blending.propensity_tables import PROPENSITY_TABLES, Shares
 from blending.randomness import RequestRandom
 from blending.score import certain_slate
 from blending.slate import Slate
@@ -38,12 +38,12 @@ class Multinomial:
             return certain_slate(pools.ranked[:size])
         pool_sizes = tuple([min(len(by_type[name]), size) for name, _ in shares])
         length = min(size, sum(pool_sizes))
-        tables, expected_counts = propensity_tables(shares, pool_sizes, length)
+        tables, expected_counts = PROPENSITY_TABLES[shares, pool_sizes, length]
 
         candidates, content_types, ranks, propensities, steps = [], [], [], [], []
         log_probability = 0.0
         taken = dict.fromkeys(tables, 0)
-        edges, outcomes = _wheel(shares)
+        edges, outcomes = _WHEELS[shares]
         for position, uniform in enumerate(random.uniforms(length)):
             name, probability, log = outcomes[bisect_right(edges, uniform)]
             pool, rank = by_type[name], taken[name]
@@ -56,7 +56,7 @@ class Multinomial:
             log_probability += log
             if rank + 1 == len(pool) and position + 1 < length:
                 shares = tuple([entry for entry in shares if entry[0] != name])
-                edges, outcomes = _wheel(shares)
+                edges, outcomes = _WHEELS[shares]
 
         slate = Slate(
             candidates, content_types, ranks, propensities, steps, log_probability,
@@ -72,7 +72,6 @@ class _Wheel(NamedTuple):
     outcomes: list[tuple[str, float, float]]
 
 
-@lru_cache(maxsize=1024)
 def _wheel(shares: Shares) -> _Wheel:
     total = math.fsum(share for _, share in shares)
     outcomes = [
@@ -80,6 +79,9 @@ def _wheel(shares: Shares) -> _Wheel:
         for name, share in shares
     ]
     return _Wheel(list(accumulate(share / total for _, share in shares[:-1])), outcomes)
+
+
+_WHEELS = BoundedCache(_wheel, lambda shares, _: 400 + 250 * len(shares), max_bytes=16 * 2**20)
 
 
 def _fill_with_unbudgeted(slate: Slate[C], pools: Pools[C], size: int) -> Slate[C]:

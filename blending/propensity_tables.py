@@ -1,14 +1,13 @@
 """Exact propensities of multinomial blending, by type, rank and position."""
 
 import math
-import threading
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
-from cachetools import FIFOCache
 
+from blending.cache import BoundedCache
 from blending.portable import Floats, round_significant
 from blending.race import race_tables
 
@@ -24,36 +23,27 @@ class PropensityTables(NamedTuple):
     by_type: Mapping[str, Floats]
     expected_counts: Mapping[str, float]
 
-    def bytes_held(self) -> int:
-        return sum(table.nbytes + _BYTES_PER_TYPE for table in self.by_type.values())
 
-
-_cache: FIFOCache[tuple[Shares, tuple[int, ...], int], PropensityTables] = FIFOCache(
-    _CACHE_BYTES, getsizeof=PropensityTables.bytes_held
-)
-_cache_writing = threading.Lock()
-
-
-def propensity_tables(shares: Shares, pool_sizes: tuple[int, ...], length: int) -> PropensityTables:
-    """Shares and pool sizes are positive, and the pools can fill `length` positions."""
-    key = (shares, pool_sizes, length)
-    try:
-        return _cache[key]
-    except KeyError:
-        pass
+def _tables_for(key: tuple[Shares, tuple[int, ...], int]) -> PropensityTables:
+    shares, pool_sizes, length = key
     tables = _compute([share for _, share in shares], pool_sizes, length)
     counts = round_significant(np.array([table.sum() for table in tables])).tolist()
     rounded = [round_significant(table) for table in tables]
     for table in rounded:
         table.flags.writeable = False
     names = [name for name, _ in shares]
-    result = PropensityTables(
+    return PropensityTables(
         MappingProxyType(dict(zip(names, rounded, strict=True))),
         MappingProxyType(dict(zip(names, counts, strict=True))),
     )
-    with _cache_writing:
-        _cache[key] = result
-    return result
+
+
+#: By shares, pool sizes and length. All are positive, and the pools can fill that length.
+PROPENSITY_TABLES = BoundedCache(
+    _tables_for,
+    lambda _, tables: sum(table.nbytes + _BYTES_PER_TYPE for table in tables.by_type.values()),
+    _CACHE_BYTES,
+)
 
 
 def _compute(shares: list[float], pool_sizes: tuple[int, ...], length: int) -> list[Floats]:

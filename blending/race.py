@@ -22,6 +22,8 @@ from blending.portable import Floats
 _NEGLIGIBLE = 1e-150
 # Up to here one big NumPy call beats many small ones; beyond it, temporaries leave the CPU's cache.
 _ONE_CALL_ELEMENTS = 100_000
+# Within a short span of time, a slow pool can have ticked only a few times, which saves work.
+_TIMES_AT_ONCE = 80
 
 
 def race_tables(rates: list[float], sizes: list[int], length: int) -> list[Floats]:
@@ -29,7 +31,19 @@ def race_tables(rates: list[float], sizes: list[int], length: int) -> list[Float
     total = math.fsum(rates)
     rates = [rate / total for rate in rates]
     times, widths = _quadrature(length, _slowest_pace(rates, sizes, length))
-    ticks = _tick_distributions(rates, sizes, length, times)
+    tables = [np.zeros((size, length)) for size in sizes]
+    for start in range(0, len(times), _TIMES_AT_ONCE):
+        span = slice(start, start + _TIMES_AT_ONCE)
+        ticks = _tick_distributions(rates, sizes, length, times[span])
+        for table, rate, own, others in zip(
+            tables, rates, ticks, _others(ticks, length), strict=True
+        ):
+            _integrate(own[: len(table)] * (rate * widths[span]), others, table)
+    return tables
+
+
+def _others(ticks: list[Floats], length: int) -> list[Floats]:
+    """For each pool, the distribution of the other pools' total."""
 
     def combine(first: Floats, second: Floats) -> Floats:
         return _convolve(first, second, length)
@@ -37,11 +51,7 @@ def race_tables(rates: list[float], sizes: list[int], length: int) -> list[Float
     # The pools before each pool, and after it, share their partial sums.
     before = list(accumulate(ticks[:-1], combine))
     after = list(accumulate(ticks[:0:-1], combine))[::-1]
-    others = [after[0], *map(combine, before, after[1:]), before[-1]]
-    return [
-        _integrate(own[:size] * (rate * widths), rest, length)
-        for rate, size, own, rest in zip(rates, sizes, ticks, others, strict=True)
-    ]
+    return [after[0], *map(combine, before, after[1:]), before[-1]]
 
 
 def _slowest_pace(rates: list[float], sizes: list[int], length: int) -> float:
@@ -102,7 +112,7 @@ def _tick_distributions(
             running = capped[:size].sum(axis=0)
             # Where stopping is unlikely, 1 - running would be all rounding error.
             capped[size] = np.where(running < 0.9, 1 - running, poisson[size:, pool].sum(axis=0))
-        distributions.append(capped)
+        distributions.append(_trimmed(capped))
     return distributions
 
 
@@ -117,18 +127,24 @@ def _convolve(first: Floats, second: Floats, length: int) -> Floats:
         for shift, probability in enumerate(short):
             total[shift : shift + len(long)] += probability * long[: counts - shift]
     total[total < _NEGLIGIBLE] = 0.0
-    return total
+    return _trimmed(total)
 
 
-def _integrate(own: Floats, others: Floats, length: int) -> Floats:
-    """table[rank, position] = Σ over time of own[rank] · others[position - rank]."""
+def _trimmed(distribution: Floats) -> Floats:
+    """Without its highest counts, where those are impossible at all of these times."""
+    if distribution[-1, -1]:
+        return distribution
+    return distribution[: np.flatnonzero(distribution.any(axis=1)).max(initial=0) + 1]
+
+
+def _integrate(own: Floats, others: Floats, table: Floats) -> None:
+    """table[rank, position] += Σ over time of own[rank] · others[position - rank]."""
+    length = table.shape[1]
     if own.size * length <= _ONE_CALL_ELEMENTS:
-        table: Floats = (own[:, None] * _shifted(others, len(own), length)).sum(axis=2)
-        return table
-    table = np.zeros((len(own), length))
+        table[: len(own)] += (own[:, None] * _shifted(others, len(own), length)).sum(axis=2)
+        return
     for rank, density in enumerate(own):
-        table[rank, rank : rank + len(others)] = (density * others[: length - rank]).sum(axis=1)
-    return table
+        table[rank, rank : rank + len(others)] += (density * others[: length - rank]).sum(axis=1)
 
 
 def _shifted(distribution: Floats, shifts: int, counts: int) -> Floats:

@@ -81,7 +81,7 @@ def _items(slate: Slate[Candidate]) -> list[Item]:
     )
     return [
         Item(
-            position, c.item_id, name, c.score, rank, propensity, step,
+            position, str(c.item_id), name, c.score, rank, propensity, step,
             UNSET if c.metadata is UNSET else passed_through(c.metadata),
         )
         for position, c, name, rank, propensity, step in columns
@@ -90,7 +90,9 @@ def _items(slate: Slate[Candidate]) -> list[Item]:
 
 def _matrix(slate: Slate[Candidate], pools: Pools[Candidate], size: int) -> list[PropensityRow]:
     return [
-        PropensityRow(row.candidate.item_id, row.content_type, row.rank, row.positions.tolist())
+        PropensityRow(
+            str(row.candidate.item_id), row.content_type, row.rank, row.positions.tolist()
+        )
         for row in slate.matrix_rows(pools, size)
     ]
 

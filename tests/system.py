@@ -54,6 +54,16 @@ def parsed_lines(text):
     return [json.loads(line) for line in text.split("\n") if line]
 
 
+def _once_answered(ask, what):
+    """A broker lists a new partition, or names a coordinator, a moment before it is ready."""
+
+    def answer():
+        with suppress(KafkaException):
+            return ask()
+
+    return wait_until(answer, what)
+
+
 class Worker:
     def __init__(self, process, log_file):
         self.process, self._log_file = process, log_file
@@ -187,22 +197,21 @@ class System:
         return [json.loads(message.value()) for message in self.messages(kind)]
 
     def end_offsets(self, kind):
-        def answer():
+        def ask():
             asked = self.kafka.admin.list_offsets(
                 {p: OffsetSpec.latest() for p in self.partitions(kind)}
             )
-            # A new partition is listed a moment before its leader is ready.
-            with suppress(KafkaException):
-                return {
-                    partition.partition: end.result().offset for partition, end in asked.items()
-                }
+            return {partition.partition: end.result().offset for partition, end in asked.items()}
 
-        return wait_until(answer, f"the end offsets of {kind}")
+        return _once_answered(ask, f"the end offsets of {kind}")
 
     def committed(self, kind="candidates", role="blend"):
-        group = ConsumerGroupTopicPartitions(f"{self.namespace}.{role}", self.partitions(kind))
-        (answer,) = self.kafka.admin.list_consumer_group_offsets([group]).values()
-        return {p.partition: max(p.offset, 0) for p in answer.result().topic_partitions}
+        def ask():
+            group = ConsumerGroupTopicPartitions(f"{self.namespace}.{role}", self.partitions(kind))
+            (answer,) = self.kafka.admin.list_consumer_group_offsets([group]).values()
+            return {p.partition: max(p.offset, 0) for p in answer.result().topic_partitions}
+
+        return _once_answered(ask, f"the offsets of the {role} group")
 
     def wait_for_no_lag(self, kind="candidates", role="blend", seconds=60):
         def caught_up():

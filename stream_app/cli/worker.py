@@ -21,6 +21,7 @@ def worker(role: str) -> None:
       export SLATEBLEND_KAFKA_BROKERS=kafka:9092 SLATEBLEND_REDIS_URL=redis://redis:6379/0
       slateblend worker
     """
+    import gc
     import os
     import signal
     import sys
@@ -39,6 +40,10 @@ def worker(role: str) -> None:
 
     settings = load_settings()
     configure_logs(settings)
+    # A full collection of the imported modules' objects stalls every request for tens of
+    # milliseconds, and records live too briefly to be worth collecting often.
+    gc.freeze()
+    gc.set_threshold(50_000)
     exit_status = 1
     try:
         # Not uvloop.run, which would wait for aiokafka's tasks, and they for a broker that is away.

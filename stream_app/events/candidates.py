@@ -1,10 +1,10 @@
 """A request's scored candidates."""
 
 from datetime import datetime
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Annotated, Any, Generic, NamedTuple, TypeVar
 
 import msgspec
-from msgspec import UNSET, Raw, UnsetType
+from msgspec import UNSET, Meta, Raw, UnsetType
 
 from blending.slate import MAX_POSITIONS
 from stream_app.events import fields
@@ -26,6 +26,12 @@ class Candidate(msgspec.Struct, gc=False):
     content_type: CleanText
     score: float | None = None
     metadata: Raw | UnsetType = UNSET
+
+
+class _NumberedCandidate(Candidate, gc=False):
+    """Whole-number ids are as common as strings. Only those that are shown need converting."""
+
+    item_id: Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]  # type: ignore[assignment]
 
 
 class WrittenCandidate(msgspec.Struct, gc=False):
@@ -68,12 +74,13 @@ class Request(NamedTuple):
 
 
 _clean = RecordDecoder(_Event[list[Candidate]])
+_numbered = RecordDecoder(_Event[list[_NumberedCandidate]])
 _written = RecordDecoder(CandidatesEvent)
 
 
 def read_request(payload: bytes | None) -> Request:
     """Raises Refusal. A content type of only spaces is left for `blank_type` to report."""
-    event: _Event[Any] | None = _clean.decode_clean(payload)
+    event: _Event[Any] | None = _clean.decode_clean(payload) or _numbered.decode_clean(payload)
     if event is not None and payload is not None:
         candidates = event.candidates
         _check_count(candidates)

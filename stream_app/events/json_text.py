@@ -86,11 +86,8 @@ def check_size(payload: bytes) -> None:
 
 def check_nesting(text: bytes, siblings: int = 0) -> None:
     """`siblings` counts objects known to stand side by side, which add only one level."""
-    if len(text) < 2048:
-        openers = text.count(b"{") + text.count(b"[")
-    else:
-        # "[" and "{" differ in one bit.
-        openers = int(np.count_nonzero((np.frombuffer(text, np.uint8) | 0x20) == 0x7B))
+    # `replace` finds bytes with memchr, which makes it quicker at counting than `count` is.
+    openers = 2 * len(text) - len(text.replace(b"{", b"")) - len(text.replace(b"[", b""))
     if openers - siblings < MAX_NESTING:
         return
     if b"\\" in text:

@@ -10,6 +10,7 @@ import msgspec
 from msgspec import UNSET, Raw, UnsetType
 
 from blending.budget import Budget
+from blending.cache import BoundedCache
 from blending.names import canonical_name
 from blending.slate import MAX_POSITIONS
 from stream_app.events import fields
@@ -145,7 +146,7 @@ def _read_expected(written: Any) -> dict[str, float]:
 def _read_policy(text: Raw | UnsetType) -> LoggedPolicy:
     if text is UNSET or len(text) > MAX_POLICY_BYTES:
         return _SAYS_NOTHING
-    return (_cached_policy if len(text) < 2048 else _parse_policy)(bytes(text))
+    return _POLICIES[bytes(text)]
 
 
 def _parse_policy(text: bytes) -> LoggedPolicy:
@@ -172,4 +173,4 @@ def _parse_policy(text: bytes) -> LoggedPolicy:
     )
 
 
-_cached_policy = lru_cache(maxsize=16_384)(_parse_policy)
+_POLICIES = BoundedCache(_parse_policy, lambda text, _: 700 + 10 * len(text), 24 * 2**20)

@@ -1,6 +1,7 @@
 """Writes records, and returns only when the broker has confirmed or refused each one."""
 
 import asyncio
+import struct
 import time
 from collections import defaultdict
 from collections.abc import Sequence
@@ -9,7 +10,6 @@ from typing import NamedTuple, Self
 
 import structlog
 from aiokafka import AIOKafkaProducer, errors
-from aiokafka.partitioner import murmur2
 
 from stream_app.errors import PlainError
 from stream_app.kafka.cluster import MAX_MESSAGE_BYTES, client_options, explain, unreachable
@@ -32,8 +32,19 @@ class Outgoing(NamedTuple):
 
 
 def partition_of(key: bytes, partitions: int) -> int:
-    """Where Kafka's Java client would put the key."""
-    return int(murmur2(key) & 0x7FFFFFFF) % partitions
+    """Where Kafka's Java client would put the key: MurmurHash2, by whole words.
+
+    aiokafka's own goes byte by byte, and took a twentieth of the worker's time.
+    """
+    factor, mask, words = 0x5BD1E995, 0xFFFFFFFF, len(key) // 4
+    state = 0x9747B28C ^ len(key)
+    for word in struct.unpack_from(f"<{words}I", key):
+        mixed = word * factor & mask
+        state = (state * factor ^ (mixed ^ mixed >> 24) * factor) & mask
+    if rest := key[4 * words :]:
+        state = (state ^ int.from_bytes(rest, "little")) * factor & mask
+    state = (state ^ state >> 13) * factor & mask
+    return ((state ^ state >> 15) & 0x7FFFFFFF) % partitions
 
 
 class Publisher:

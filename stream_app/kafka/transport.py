@@ -282,7 +282,9 @@ class _BatchConsumer(Service):
             last_fetch = fetch
             silence = time.monotonic() - self.heard_from_broker_at
             if silence > self._settings.kafka_timeout_seconds:
-                raise PlainError(f"Kafka has not answered for {silence:.0f} s")
+                raise PlainError(
+                    f"Kafka has not answered, or has lacked a topic, for {silence:.0f} s"
+                )
             if silence > 10 and not warned:
                 log.warning("Waiting for Kafka to answer.", group=self._app.conf.id)
             warned = silence > 10
@@ -290,7 +292,9 @@ class _BatchConsumer(Service):
     async def _broker_answers(self) -> bool:
         update = asyncio.ensure_future(self._kafka._client.force_metadata_update())
         await asyncio.wait([update], timeout=2)
-        return update.done() and not update.cancelled() and bool(update.result())
+        answered = update.done() and not update.cancelled() and bool(update.result())
+        # A broker that has come back without the topics is no use until a restart creates them.
+        return answered and all(map(self._kafka.partitions_for_topic, self._kafka.subscription()))
 
 
 def _in_order_of_time(partitions: list[list[ConsumerRecord]]) -> list[ConsumerRecord]:

@@ -8,11 +8,11 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Mapping
 from datetime import datetime
-from functools import lru_cache
 from typing import Any, Literal
 
 import msgspec
 
+from blending.cache import BoundedCache
 from stream_app.errors import PlainError
 from stream_app.files.text import sniff_encoding
 from stream_app.limits import MAX_SCOPES
@@ -55,21 +55,23 @@ class Revision(msgspec.Struct, frozen=True):
     changes: list[str]
 
 
-@lru_cache(maxsize=3 * MAX_SCOPES)
-def _parsed(text: str) -> Policy | None:
+def _parse(text: str) -> Policy | None:
     try:
         return parse_policy(text)
     except InvalidPolicy:
         return None
 
 
+_PARSED = BoundedCache(_parse, lambda text, _: 1500 + 10 * len(text), 48 * 2**20)
+
+
 def policy_of(entry: Entry | None) -> Policy | None:
     """Also None for a policy that only a newer release can read."""
-    return None if entry is None or entry.policy is None else _parsed(entry.policy)
+    return None if entry is None or entry.policy is None else _PARSED[entry.policy]
 
 
 def replaced_policy(entry: Entry) -> Replaced | None:
-    policy = _parsed(entry.replaced[0]) if entry.replaced else None
+    policy = _PARSED[entry.replaced[0]] if entry.replaced else None
     return Replaced(policy, entry.replaced[1]) if policy and entry.replaced else None
 
 

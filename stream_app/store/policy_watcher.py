@@ -109,7 +109,7 @@ class PolicyWatcher:
         deleted = {scope for scope, entry in ledger.entries.items() if not entry.seen}
         self.current = PolicySet(policies, replaced, deleted)
 
-        changed = [s for s, policy in policies.items() if before.get(s) is not policy]
+        changed = [s for s, policy in policies.items() if before.get(s) != policy]
         for scope in changed[:20]:
             log.info("Policy in force.", scope=scope, version=policies[scope].version)
         for scope in sorted(before.keys() - policies.keys())[:20]:

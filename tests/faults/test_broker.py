@@ -48,6 +48,12 @@ def test_a_broker_that_hangs_past_every_timeout_ends_busy_and_idle_workers(syste
     load.audit()
 
 
+def test_a_worker_whose_topic_is_gone_does_not_sit_idle(system, kafka):
+    worker = system.start_worker("blend", kafka_timeout_seconds=12)
+    kafka.admin.delete_topics([system.topic("candidates")])[system.topic("candidates")].result()
+    assert worker.process.wait(40) == 1
+
+
 def test_sigterm_keeps_its_deadline_while_the_broker_hangs(system, load, kafka):
     worker = system.start_worker("all", shutdown_seconds=2)
     load.wait_for_slates()

@@ -36,6 +36,15 @@ def test_a_file_larger_than_the_in_memory_cluster_keeps_loses_nothing():
     assert "300 slates, 1 dead letter" in summary
 
 
+@pytest.mark.faults
+def test_the_story_ends_with_a_supply_alert_that_has_resolved():
+    summary = slateblend("demo", "--seconds", 50).stdout
+    assert re.findall(r"^(\w+) .* \((\w+)\): Podcast", summary, re.MULTILINE) == [
+        ("FIRING", "supply"),
+        ("RESOLVED", "supply"),
+    ]
+
+
 def children_of(pid):
     tasks = Path(f"/proc/{pid}/task").glob("*/children")
     return [int(child) for task in tasks for child in task.read_text().split()]

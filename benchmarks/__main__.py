@@ -1,0 +1,36 @@
+"""`make bench`, or `make bench ARGS="function streams"`. Run nothing else beside it."""
+
+import os
+import platform
+from pathlib import Path
+
+import click
+
+from benchmarks import drift, function, latency, memory, throughput
+from benchmarks.rig import Rig
+
+PARTS = ("function", "streams", "memory", "drift")
+
+
+@click.command()
+@click.argument("parts", nargs=-1, type=click.Choice(PARTS))
+@click.option("--rounds", default=5, show_default=True, help="Of each measurement on Kafka.")
+def main(parts: tuple[str, ...], rounds: int) -> None:
+    # The peers run in a scratch folder, and import this package.
+    os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    parts = parts or PARTS
+    if "function" in parts:
+        function.run()
+    if "streams" in parts:
+        with Rig() as rig:
+            latency.run(rig, rounds, full_load=throughput.run(rig, rounds))
+    if "memory" in parts:
+        with Rig() as rig:
+            memory.run(rig)
+    if "drift" in parts:
+        print()
+        drift.main()
+
+
+main()

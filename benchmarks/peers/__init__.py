@@ -1,0 +1,1 @@
+"""Other ways to run the same job, each a program: `python -m benchmarks.peers.NAME`."""

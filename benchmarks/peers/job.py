@@ -1,0 +1,24 @@
+"""What every peer shares: the worker's settings, and its function from record to impression."""
+
+import gc
+
+from benchmarks.workload import POLICIES
+from stream_app.blender import blend_record
+from stream_app.settings import load_settings
+
+settings = load_settings()
+BROKERS, GROUP = settings.kafka_brokers, f"{settings.namespace}.blend"
+SOURCE, TARGET = settings.topic("candidates"), settings.topic("impressions")
+BATCH_BYTES = 512 * 2**10
+
+
+def tune_collector() -> None:
+    """As the worker does, once everything is imported."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
+def blend(payload: bytes, timestamp_ms: int) -> tuple[bytes, bytes]:
+    """The key and the value of the impression."""
+    request_id, impression, _ = blend_record(payload, POLICIES, "0", timestamp_ms)
+    return request_id.encode(), impression

@@ -1,0 +1,74 @@
+"""CPU per event and events per second, working through a backlog."""
+
+from collections import defaultdict
+
+from benchmarks import report
+from benchmarks.rig import PROGRAMS, Measured, Rig, fill, impressions_written, measure, start
+from benchmarks.workload import requests
+from stream_app.store.tallies.reader import TallyReader
+from tests.system import System
+from tests.waiting import wait_until
+
+BACKLOG = 60_000
+
+
+def _blend(rig: Rig, backlog: System, program: str, workers: int = 1) -> Measured:
+    with rig.system("impressions", candidates_topic=backlog.topic("candidates")) as system:
+        processes = [start(system, program) for _ in range(workers)]
+        return measure(processes, lambda: impressions_written(system), BACKLOG)
+
+
+def _monitor(rig: Rig, backlog: System) -> tuple[Measured, float]:
+    """Also the bytes of Redis memory for each open request."""
+    with rig.system(impressions_topic=backlog.topic("impressions")) as system:
+        reader = TallyReader(system.redis, system.namespace)
+
+        def counted() -> int:
+            return sum(series.slates for series in reader.hours().series.values())
+
+        before = system.redis.info("memory")["used_memory"]
+        measured = measure([start(system, "slateblend", "monitor"), rig.valkey], counted, BACKLOG)
+        wait_until(lambda: counted() == BACKLOG, "the monitor to finish", seconds=120)
+        memory = (system.redis.info("memory")["used_memory"] - before) / counted()
+    system.redis.flushall()
+    return measured, memory
+
+
+def run(rig: Rig, rounds: int) -> float:
+    """Returns the events per second of the slower of slateblend and the bare loop."""
+    results: defaultdict[str, list[Measured]] = defaultdict(list)
+    memory = []
+    with rig.system("candidates", "impressions") as backlog:
+        fill(backlog, requests(BACKLOG))
+        # This gives the monitor its input, and the broker's compiler its warm-up.
+        start(backlog, "slateblend")
+        backlog.wait_for_no_lag(seconds=300)
+        backlog.workers[0].process.terminate()
+        for _ in range(rounds):
+            for program in PROGRAMS:
+                results[program].append(_blend(rig, backlog, program))
+            results["two"].append(_blend(rig, backlog, "slateblend", workers=2))
+            measured, bytes_per_request = _monitor(rig, backlog)
+            results["monitor"].append(measured)
+            memory.append(bytes_per_request)
+
+    cpu = {name: [each.cpu_microseconds for each in runs] for name, runs in results.items()}
+    rate = {name: [each.per_second for each in runs] for name, runs in results.items()}
+    ours = cpu["slateblend"]
+    report.heading("On a backlog")
+    report.row("Blend worker's CPU per event", ours, " µs")
+    report.ratio(
+        "Events per CPU second, against tutorial Faust", cpu["tutorial_faust"], ours, "≥ 5, aim 10"
+    )
+    report.ratio("Events per CPU second, against Quix Streams", cpu["quix"], ours, "≥ 1")
+    report.ratio("Events per CPU second, against FastStream", cpu["fast_stream"], ours, "≥ 1")
+    report.ratio(
+        "CPU per event, against a bare aiokafka loop", ours, cpu["bare_loop"], "≤ 1.5, aim 1.2"
+    )
+    report.ratio(
+        "Monitor's CPU with Redis's, against the blend worker's", cpu["monitor"], ours, "≤ 2, aim 1"
+    )
+    report.row("Events per second, one blend worker", rate["slateblend"], "")
+    report.ratio("Two blend workers, against one", rate["two"], rate["slateblend"])
+    report.row("Redis memory per open request", memory, " bytes", "≤ 400")
+    return min(*rate["slateblend"], *rate["bare_loop"])

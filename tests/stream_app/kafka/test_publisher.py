@@ -1,0 +1,10 @@
+from confluent_kafka import murmur2
+from hypothesis import given
+from hypothesis import strategies as st
+
+from stream_app.kafka.publisher import partition_of
+
+
+@given(st.binary(min_size=1), st.integers(1, 10_000))
+def test_keys_are_partitioned_as_librdkafkas_java_compatible_partitioner_does(key, partitions):
+    assert partition_of(key, partitions) == murmur2(key, partitions)
