@@ -6,8 +6,8 @@ import urllib.request
 
 import pytest
 from aiokafka import AIOKafkaProducer
+from aiokafka.partitioner import murmur2
 from aiokafka.record.default_records import _DefaultRecordBatchBuilderPy
-from confluent_kafka import murmur2
 
 from stream_app.demo.servers import embedded_valkey, free_port
 from tests.samples import candidate, encoded, request
@@ -37,7 +37,7 @@ def test_keys_headers_and_the_records_time_are_carried_on(system):
     assert {impression["timestamp"] for impression in impressions} == {"2026-03-01T12:00:00Z"}
     for message, impression in zip(system.messages("impressions"), impressions, strict=True):
         assert message.key() == impression["request_id"].encode()
-        assert message.partition() == murmur2(message.key(), 3)
+        assert message.partition() == (murmur2(message.key()) & 0x7FFFFFFF) % 3
         assert message.headers() == headers
 
 

@@ -82,7 +82,7 @@ def test_refused_records_and_then_silence_each_raise_their_alert(system):
     system.hset("home", {"budget": {"music": 1, "podcast": 1}})
     system.start_worker("all", no_traffic_seconds=2)
     for kind in ("candidates", "impressions", "engagements"):
-        system.produce([b"{}"] * 4, kind)
+        system.produce([b"{}"] * 6, kind)
     system.produce([b"not a dead letter"], "dead-letters")
     assert system.wait_for("alerts", 1)[0]["kind"] == "dead_letters"
     system.produce((served(str(n)) for n in range(100)), "impressions")
@@ -90,7 +90,7 @@ def test_refused_records_and_then_silence_each_raise_their_alert(system):
         "dead_letters",
         "no_traffic",
     ]
-    assert system.status()["dead_letters"] == {"invalid_field": 12, "unknown": 1}
+    assert system.status()["dead_letters"] == {"invalid_field": 18, "unknown": 1}
 
 
 def test_any_record_is_counted_or_refused_and_no_rule_trips(monitor, capsys):
