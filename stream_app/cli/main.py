@@ -1,5 +1,6 @@
 """The `slateblend` command."""
 
+import io
 import os
 import sys
 
@@ -35,6 +36,9 @@ def cli() -> None:
 
 
 def main() -> None:
+    # In an ASCII locale, a command must not fail at reporting a change that it has made.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         exit_status = cli.main(prog_name="slateblend", standalone_mode=False)
         sys.stdout.flush()

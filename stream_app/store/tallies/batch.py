@@ -120,7 +120,7 @@ class TallyBatch:
         actions = {
             name_id(engagement.action): engagement.action for _, engagement in self.engagements
         }
-        refused = caps.refused_actions(actions.keys() - {name_id(VIEW)})
+        refused = caps.refused_actions(key for key, name in actions.items() if name != VIEW)
         action_ids = {
             name: self._named(name_id(OTHER), OTHER) if key in refused else self._named(key, name)
             for key, name in actions.items()
