@@ -98,10 +98,9 @@ def run() -> None:
             "300 candidates": (_blending(), _many(deep, 300)),
             "100 positions": (_blending(), _many(deep, 300, slate_size=100)),
             "30 types": (_under(thirty), _many(dict.fromkeys(thirty, 10), 300)),
-            "1,000 scopes": across(1000),
-            "10,000 scopes": across(10_000),
         }
     )
+    times |= _microseconds({"1,000 scopes": across(1000), "10,000 scopes": across(10_000)}, 3)
     report.heading("Record to impression")
     report.row("CPU", times["usual"], " µs")
     for label, above, below, target in (

@@ -18,8 +18,8 @@ def _blend(rig: Rig, backlog: System, program: str, workers: int = 1) -> Measure
         return measure(processes, lambda: impressions_written(system), BACKLOG)
 
 
-def _monitor(rig: Rig, backlog: System) -> tuple[Measured, float]:
-    """Also the bytes of Redis memory for each open request."""
+def _monitor(rig: Rig, backlog: System) -> tuple[Measured, float, float]:
+    """Also Redis's bytes of memory, and its own microseconds of CPU, for each request."""
     with rig.system(impressions_topic=backlog.topic("impressions")) as system:
         reader = TallyReader(system.redis, system.namespace)
 
@@ -27,17 +27,19 @@ def _monitor(rig: Rig, backlog: System) -> tuple[Measured, float]:
             return sum(series.slates for series in reader.hours().series.values())
 
         before = system.redis.info("memory")["used_memory"]
+        cpu_before = sum(rig.valkey.cpu_times()[:2])
         measured = measure([start(system, "slateblend", "monitor"), rig.valkey], counted, BACKLOG)
         wait_until(lambda: counted() == BACKLOG, "the monitor to finish", seconds=120)
         memory = (system.redis.info("memory")["used_memory"] - before) / counted()
+        cpu = (sum(rig.valkey.cpu_times()[:2]) - cpu_before) / BACKLOG * 1e6
     system.redis.flushall()
-    return measured, memory
+    return measured, memory, cpu
 
 
 def run(rig: Rig, rounds: int) -> float:
     """Returns the events per second of the slower of slateblend and the bare loop."""
     results: defaultdict[str, list[Measured]] = defaultdict(list)
-    memory = []
+    memory, redis_cpu = [], []
     with rig.system("candidates", "impressions") as backlog:
         fill(backlog, requests(BACKLOG))
         # This gives the monitor its input, and the broker's compiler its warm-up.
@@ -48,8 +50,9 @@ def run(rig: Rig, rounds: int) -> float:
             for program in PROGRAMS:
                 results[program].append(_blend(rig, backlog, program))
             results["two"].append(_blend(rig, backlog, "slateblend", workers=2))
-            measured, bytes_per_request = _monitor(rig, backlog)
+            measured, bytes_per_request, redis_microseconds = _monitor(rig, backlog)
             results["monitor"].append(measured)
+            redis_cpu.append(redis_microseconds)
             memory.append(bytes_per_request)
 
     cpu = {name: [each.cpu_microseconds for each in runs] for name, runs in results.items()}
@@ -70,5 +73,6 @@ def run(rig: Rig, rounds: int) -> float:
     )
     report.row("Events per second, one blend worker", rate["slateblend"], "")
     report.ratio("Two blend workers, against one", rate["two"], rate["slateblend"])
+    report.row("Redis's CPU per impression", redis_cpu, " µs")
     report.row("Redis memory per open request", memory, " bytes", "≤ 400")
     return min(*rate["slateblend"], *rate["bare_loop"])

@@ -10,13 +10,21 @@ The names in ``__all__`` are the public interface. The submodules are private.
 from blending.arrays import BlendedSlate, blend, expected_counts, propensities
 from blending.budget import Budget
 from blending.drift.exposure import Drift, DriftMonitor
+from blending.evaluation.estimators import Estimate, Evaluation, evaluate, sweep
+from blending.evaluation.logged import CannotEvaluate, LoggedSlate
 
 __all__ = [
     "BlendedSlate",
     "Budget",
+    "CannotEvaluate",
     "Drift",
     "DriftMonitor",
+    "Estimate",
+    "Evaluation",
+    "LoggedSlate",
     "blend",
+    "evaluate",
     "expected_counts",
     "propensities",
+    "sweep",
 ]

@@ -39,17 +39,23 @@ class BlendedSlate:
         #: Within the item's type, from 0.
         self.ranks: NDArray[np.intp] = np.array(slate.ranks, np.intp)
         #: P(this item at this position), over all the slates that could have been drawn.
-        self.propensities: Floats = np.array(slate.propensities)
+        #: NaN, like `expected_counts`, where no exact value is affordable.
+        self.propensities: Floats = np.array(slate.propensities, float)
         #: P(this item here, given the items above it).
         self.step_probabilities: Floats = np.array(slate.step_probabilities)
         self.log_probability: float = slate.log_probability
         #: The mean number of positions of each type among the candidates.
         self.expected_counts: dict[str, float] = {
-            name: slate.expected_counts.get(name, 0.0) for name in sorted(pools.sizes)
+            name: math.nan
+            if slate.expected_counts is None
+            else slate.expected_counts.get(name, 0.0)
+            for name in sorted(pools.sizes)
         }
 
     def propensity_matrix(self) -> Floats:
         """[i, j] is the probability that candidate i, in input order, lands at position j."""
+        if self._slate.tables is None:
+            raise ValueError("exact propensities would cost too much for a softmax of this size")
         matrix = np.zeros(self._shape)
         for row in self._slate.matrix_rows(self._pools, self._shape[1]):
             matrix[row.candidate.number] = row.positions
@@ -72,12 +78,14 @@ def blend(
     request_id: str | int | None = None,
     seed: int | str | None = None,
     strategy: str = "multinomial",
+    **options: Any,
 ) -> BlendedSlate:
     """Draw a slate from candidates given as parallel sequences. Raises ValueError.
 
     With a `request_id` or a `seed`, the slate is repeatable, and is the one that a worker draws for
     that request (the seed defaults to 0). With neither, every call draws anew. A score of None or
-    NaN ranks last. With `item_ids`, a repeated item keeps its best score.
+    NaN ranks last. With `item_ids`, a repeated item keeps its best score. `options` are the
+    strategy's: protect, lambda_, pins, temperature or weights.
     """
     rows = _read_rows(scores, content_types, item_ids)
     size = _checked_size(slate_size)
@@ -86,7 +94,7 @@ def blend(
     random = RequestRandom(0 if seed is None else seed, label(request_id))
     shares = budget if isinstance(budget, Budget) else Budget(budget)
     pools = build_pools(rows, shares)
-    slate = strategy_named(strategy).draw(pools, shares, size, random)
+    slate = strategy_named(strategy, **options).draw(pools, shares, size, random)
     return BlendedSlate(slate, pools, (len(rows), size))
 
 

@@ -86,15 +86,16 @@ _WHEELS = BoundedCache(_wheel, lambda shares, _: 400 + 250 * len(shares), max_by
 
 def _fill_with_unbudgeted(slate: Slate[C], pools: Pools[C], size: int) -> Slate[C]:
     """Every budgeted pool is empty: types that the budget does not name take the rest, by score."""
-    rest = (c for c in pools.ranked if canonical_name(c.content_type) not in slate.tables)
+    drawn = slate.expected_counts or {}
+    rest = (c for c in pools.ranked if canonical_name(c.content_type) not in drawn)
     filler = certain_slate(list(islice(rest, size - len(slate.candidates))))
     return Slate(
         slate.candidates + filler.candidates,
         slate.content_types + filler.content_types,
         slate.ranks + filler.ranks,
-        slate.propensities + filler.propensities,
+        [*slate.propensities, *filler.propensities],
         slate.step_probabilities + filler.step_probabilities,
         slate.log_probability,
-        {**slate.expected_counts, **filler.expected_counts},
+        {**drawn, **(filler.expected_counts or {})},
         slate.tables,
     )

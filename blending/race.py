@@ -76,6 +76,11 @@ def _quadrature(length: int, slowest_pace: float) -> tuple[Floats, Floats]:
     return times[:count], widths[:count]
 
 
+def time_step(length: int) -> float:
+    """In log t. It keeps the relative error of the integrals under 1e-12."""
+    return 0.75 / math.sqrt(length + 10)
+
+
 @lru_cache(maxsize=256)
 def _quadrature_nodes(length: int) -> tuple[Floats, Floats]:
     """The trapezoid rule in v, for t = scale · exp(v - exp(-v)).
@@ -83,7 +88,7 @@ def _quadrature_nodes(length: int) -> tuple[Floats, Floats]:
     The integrand is made of bumps t^a·exp(-r·t) with a < length and r <= 1. In log t they are at
     least 1/√length wide, which sets the step. Bumps near t = 0 are broad, so the nodes thin out.
     """
-    step = 0.75 / math.sqrt(length + 10)
+    step = time_step(length)
     scale = 1 + length / 8
     v = np.arange(round(-3.6 / step), round(42 / step), dtype=np.float64) * step
     squeeze = portable.exp(-v)

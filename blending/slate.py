@@ -1,6 +1,6 @@
 """What a strategy is, and what it returns."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Generic, NamedTuple, Protocol
 
 import numpy as np
@@ -26,29 +26,31 @@ class Slate(NamedTuple, Generic[C]):
     candidates: list[C]
     content_types: list[str]
     ranks: list[int]
-    propensities: list[float]
+    # None, here and in the last two fields, where no exact value is affordable.
+    propensities: Sequence[float | None]
     step_probabilities: list[float]
     log_probability: float
     # A type that is left out expects no position.
-    expected_counts: Mapping[str, float]
+    expected_counts: Mapping[str, float] | None
     # [rank, position] for each type that is placed by chance. Other types are placed for certain.
-    tables: Mapping[str, Floats]
+    tables: Mapping[str, Floats] | None
 
     def matrix_rows(self, pools: Pools[C], size: int) -> Iterator[MatrixRow[C]]:
         """The propensities, at all `size` positions, of every item that could have been shown."""
-        for name, table in self.tables.items():
+        tables = self.tables or {}
+        for name, table in tables.items():
             padded = np.pad(table, ((0, 0), (0, size - table.shape[1])))
             for rank, positions in enumerate(padded):
                 yield MatrixRow(pools.by_type[name][rank], name, rank, positions)
         for position, name in enumerate(self.content_types):
-            if name not in self.tables:
+            if name not in tables:
                 positions = np.zeros(size)
                 positions[position] = 1.0
                 yield MatrixRow(self.candidates[position], name, self.ranks[position], positions)
 
 
 class Strategy(Protocol):
-    #: Whether its expected counts equal the budget while the pools last.
+    #: Whether its expected counts meet the budget while the pools last.
     aims_at_budget: bool
 
     def draw(

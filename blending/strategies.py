@@ -1,18 +1,42 @@
 """Every strategy, by the name that policies use."""
 
-from collections.abc import Callable, Mapping
+import inspect
+from collections.abc import Mapping
+from typing import Any
 
+from blending.at_least import AtLeast
+from blending.mmr import Mmr
 from blending.multinomial import Multinomial
+from blending.pinned import Pinned
 from blending.score import Score
 from blending.slate import Strategy
+from blending.softmax import Softmax
+from blending.weighted import Weighted
 
-STRATEGIES: Mapping[str, Callable[[], Strategy]] = {
+STRATEGIES: Mapping[str, type[Strategy]] = {
     "multinomial": Multinomial,
+    "at_least": AtLeast,
+    "mmr": Mmr,
+    "pinned": Pinned,
     "score": Score,
+    "softmax": Softmax,
+    "weighted": Weighted,
 }
 
+_OPTIONS = {name: inspect.signature(kind).parameters for name, kind in STRATEGIES.items()}
 
-def strategy_named(name: str) -> Strategy:
+
+def options_of(name: str) -> list[str]:
     if name not in STRATEGIES:
         raise ValueError(f"{name!r} is not a strategy: choose from {', '.join(STRATEGIES)}")
-    return STRATEGIES[name]()
+    return list(_OPTIONS[name])
+
+
+def strategy_named(name: str, **options: Any) -> Strategy:
+    """Raises ValueError."""
+    if unknown := options.keys() - options_of(name):
+        raise ValueError(f"the strategy {name} takes no {min(unknown)}")
+    for option, parameter in _OPTIONS[name].items():
+        if parameter.default is parameter.empty and option not in options:
+            raise ValueError(f"the strategy {name} needs {option}")
+    return STRATEGIES[name](**options)

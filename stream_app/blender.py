@@ -31,6 +31,8 @@ def blend_record(
     """The same arguments give the same bytes. Does no I/O. Raises Refusal."""
     request = read_request(payload)
     plan = policies.plan_for(request.surface, request.market)
+    if plan.arms:
+        plan = plan.arm_for(seed, request.user_id, request.request_id)
     size = request.slate_size or plan.policy.slate_size
     pools = build_pools(request.candidates, plan.budget)
     if "" in pools.sizes:
@@ -40,7 +42,7 @@ def blend_record(
     # The budget's types come first, and are listed even where the request has none of them.
     pool_sizes = dict.fromkeys(plan.applied.budget, 0) | pools.sizes
     expected_counts = dict.fromkeys(pool_sizes, 0.0)
-    expected_counts.update(slate.expected_counts)
+    expected_counts.update(slate.expected_counts or ())
     impression = _encode(
         Impression(
             SCHEMA_VERSION,
@@ -52,7 +54,7 @@ def blend_record(
             size,
             plan.applied,
             pool_sizes,
-            expected_counts,
+            None if slate.expected_counts is None else expected_counts,
             slate.log_probability,
             _items(slate),
             request.context,
@@ -88,7 +90,11 @@ def _items(slate: Slate[Candidate]) -> list[Item]:
     ]  # fmt: skip
 
 
-def _matrix(slate: Slate[Candidate], pools: Pools[Candidate], size: int) -> list[PropensityRow]:
+def _matrix(
+    slate: Slate[Candidate], pools: Pools[Candidate], size: int
+) -> list[PropensityRow] | None:
+    if slate.tables is None:
+        return None
     return [
         PropensityRow(
             str(row.candidate.item_id), row.content_type, row.rank, row.positions.tolist()

@@ -10,8 +10,10 @@ import redis
 from stream_app.alerts.book import firing_alerts
 from stream_app.alerts.rules.budget_drift import BudgetDrift
 from stream_app.events.alerts import Alert
+from stream_app.experiment import Experiment, read_experiment
 from stream_app.store.alerts import AlertStore
 from stream_app.store.policies import PolicyStore
+from stream_app.store.tallies.experiments import ExperimentReader
 from stream_app.store.tallies.layout import FINE_SECONDS
 from stream_app.store.tallies.reader import SeriesTally, TallyReader, TypeTally
 
@@ -45,6 +47,7 @@ class Status(msgspec.Struct, frozen=True):
     since: datetime | None
     monitor_seen_at: datetime | None
     scopes: list[ScopeStatus]
+    experiments: list[Experiment]
     alerts: list[Alert]
     resolved_alerts: list[Alert]
     unmatched_engagements: dict[str, int]
@@ -73,9 +76,12 @@ def read_status(client: redis.Redis, namespace: str, seconds: float | None = Non
     last_budgets = {(series.scope, series.arm): series.budget for _, series in judged}
 
     def budget_of(scope: str, arm: str | None) -> Mapping[str, float]:
-        live = ledger.policy(scope) if arm is None else None
+        live = ledger.policy(scope)
+        if live and arm is not None:
+            live = live.arm_policies.get(arm)
         return live.shares if live else last_budgets.get((scope, arm), {})
 
+    experiments = ExperimentReader(client, namespace)
     seen_at = reader.last_progress()
     return Status(
         since,
@@ -83,6 +89,11 @@ def read_status(client: redis.Redis, namespace: str, seconds: float | None = Non
         [
             _scope_status(*key, tallies.series[key], budget_of(*key))
             for key in sorted(tallies.series, key=lambda key: (key[0], key[1] or ""))
+        ],
+        [
+            read_experiment(experiments, scope, splits, live)
+            for scope, splits in sorted(experiments.splits().items())
+            if (live := ledger.policy(scope)) and live.split_id in splits
         ],
         firing_alerts(store),
         [a for a in store.resolved() if since is None or (a.ended_at or since) >= since],

@@ -47,7 +47,7 @@ def test_every_setting_policy_field_and_metric_is_described():
     assert set(re.findall(r"SLATEBLEND_(\w+)", page("settings"))) == {
         name.upper() for name in Settings.model_fields
     }
-    assert set(Policy.model_fields) <= set(re.findall(r"^\| `(\w+)`", page("policies"), re.M))
+    assert set(Policy.field_names()) <= set(re.findall(r"^\| `(\w+)`", page("policies"), re.M))
     assert set(re.findall(r"`(slateblend_\w+?)(?:_total)?`", page("operations"))) == {
         metric.name for metric in Metrics().registry.collect()
     }

@@ -1,6 +1,6 @@
 """Is each type served inside its budget's band, and if not, whose fault is it?"""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -87,8 +87,12 @@ class DriftMonitor:
         promised: Mapping[str, Floats] | None,
         budget: Mapping[str, float],
         tolerance: float,
+        protected: Container[str] | None = None,
     ) -> list[Drift]:
-        """`update` for arguments that are known to be sound. Private."""
+        """`update` for arguments that are known to be sound. Private.
+
+        With `protected`, the budget is only a floor, and only for those types.
+        """
         if not lengths.any():
             return []
         typical = self._typical_length(lengths)
@@ -111,8 +115,11 @@ class DriftMonitor:
                 [ones, lengths, count, share * lengths, by_supply, count - meant, by_ranker]
             )
             highest = (share * (1 + tolerance) or _HIDDEN_TYPE_EDGE) if name in budget else 1.0
+            lowest = share * (1 - tolerance)
+            if protected is not None:
+                lowest, highest = lowest * (name in protected), 1.0
             sides: list[tuple[Direction, dict[str, Detector], Floats, float, float]] = [
-                ("under", self.under, count / divisors, share * (1 - tolerance), share),
+                ("under", self.under, count / divisors, lowest, share),
                 ("over", self.over, 1 - count / divisors, 1 - highest, 1 - share),
             ]
             for direction, detectors, observed, edge, target in sides:

@@ -4,7 +4,7 @@ import sys
 
 import click
 
-from stream_app.cli.options import budget_policy
+from stream_app.cli.options import budget_or_policy
 
 
 @click.command()
@@ -24,23 +24,16 @@ def blend(file: str, budget: str | None, policy: str | None, seed: str | None) -
       slateblend blend requests.jsonl --budget music=70,podcast=30
       slateblend blend day.jsonl.gz --policy policies.yaml >impressions.jsonl 2>refused.jsonl
     """
-    if (budget is None) == (policy is None):
-        raise click.UsageError("Give either --budget or --policy")
     if file == policy == "-":
         raise click.UsageError("FILE and --policy cannot both be standard input")
 
     from stream_app.blender import blend_record
     from stream_app.cli.terminal import records_with_progress
     from stream_app.events.dead_letters import Refusal, dead_letter
-    from stream_app.files.policy_file import read_policies
     from stream_app.files.text import TextSource
-    from stream_app.policy.scopes import EVERYWHERE, PolicySet
     from stream_app.settings import load_settings
 
-    if policy is not None:
-        policies = PolicySet(read_policies(policy, lone_policy_allowed=True))
-    else:
-        policies = PolicySet({EVERYWHERE: budget_policy(budget or "")})
+    policies = budget_or_policy(budget, policy)
     salt = load_settings().seed if seed is None else seed
     output, refused, line = sys.stdout.buffer, False, 0
     with TextSource(file) as source:

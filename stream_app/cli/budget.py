@@ -35,12 +35,17 @@ def budget() -> None:
 @click.argument("shares", nargs=-1)
 @click.option("--slate-size", metavar="N", help="Positions, where a request does not say.")
 @click.option("--tolerance", metavar="X", help="Relative: at 0.1, 20% is met from 18% to 22%.")
-@click.option("--strategy", metavar="NAME", help="multinomial or score.")
+@click.option("--strategy", metavar="NAME", help="Such as multinomial, at_least, mmr or score.")
+@click.option("--protect", metavar="TYPES", help="For at_least: podcast,video.")
+@click.option("--lambda", metavar="X", help="For mmr: from 0, only diversity, to 1, only score.")
+@click.option("--temperature", metavar="X", help="For softmax.")
+@click.option("--no-arms", "end_experiment", is_flag=True, help="End the scope's experiment.")
 @click.option("--propensity-matrix/--no-propensity-matrix", default=None, help="Log the matrix.")
-def set_(scope: str, shares: tuple[str, ...], **options: Any) -> None:
+def set_(scope: str, shares: tuple[str, ...], end_experiment: bool, **options: Any) -> None:
     """Set a scope's shares, or its other fields. What is not given is kept.
 
-    SHARES replace the whole budget, and are scaled to sum to one.
+    SHARES replace the whole budget, and are scaled to sum to one. Weights, pins and arms are set
+    with `budget apply`.
 
     \b
     Examples:
@@ -53,6 +58,8 @@ def set_(scope: str, shares: tuple[str, ...], **options: Any) -> None:
     fields = {name: value for name, value in options.items() if value is not None}
     if "=" in scope:
         raise click.UsageError("Name the scope before the shares: budget set home music=70")
+    if end_experiment:
+        fields["arms"] = None
     if shares:
         fields["budget"] = budget_policy(*shares).budget
     if not fields:

@@ -10,7 +10,10 @@ from stream_app.cli.alerts import alerts
 from stream_app.cli.blend import blend
 from stream_app.cli.budget import budget
 from stream_app.cli.demo import demo
+from stream_app.cli.evaluate import evaluate
+from stream_app.cli.experiment import experiment
 from stream_app.cli.schema import schema
+from stream_app.cli.simulate import simulate
 from stream_app.cli.status import status
 from stream_app.cli.topics import send, tail
 from stream_app.cli.worker import worker
@@ -18,7 +21,20 @@ from stream_app.cli.worker import worker
 
 @click.group(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-    commands=[demo, worker, budget, send, tail, blend, status, alerts, schema],
+    commands=[
+        demo,
+        worker,
+        budget,
+        send,
+        tail,
+        blend,
+        status,
+        alerts,
+        experiment,
+        evaluate,
+        simulate,
+        schema,
+    ],
 )
 @click.version_option(package_name="slateblend", message="slateblend %(version)s")
 def cli() -> None:

@@ -6,6 +6,7 @@ import click
 
 if TYPE_CHECKING:
     from stream_app.policy.document import Policy
+    from stream_app.policy.scopes import PolicySet
 
 
 class KindName(click.Choice[str]):
@@ -17,6 +18,18 @@ class KindName(click.Choice[str]):
             if spelling in self.choices:
                 return spelling
         return super().convert(value, param, ctx)
+
+
+def budget_or_policy(budget: str | None, policy_file: str | None) -> "PolicySet":
+    if (budget is None) == (policy_file is None):
+        raise click.UsageError("Give either --budget or --policy")
+
+    from stream_app.files.policy_file import read_policies
+    from stream_app.policy.scopes import EVERYWHERE, PolicySet
+
+    if policy_file is not None:
+        return PolicySet(read_policies(policy_file, lone_policy_allowed=True))
+    return PolicySet({EVERYWHERE: budget_policy(budget or "")})
 
 
 def budget_policy(*words: str) -> "Policy":
@@ -32,7 +45,7 @@ def budget_policy(*words: str) -> "Policy":
             raise InvalidPolicy(f"the budget starts with {{ but is not JSON: {error}") from None
     policy = policy_from({"budget": text})
     for name in policy.budget:
-        if name.replace("-", "_") in Policy.model_fields:
+        if name.replace("-", "_") in Policy.field_names():
             raise click.UsageError(f"{name} is a field of the policy, not a content type")
         if not any(name in canonical_name(word) for word in words):
             raise click.UsageError(f"{name.split()[0]!r} has no share: write type=share")

@@ -34,7 +34,11 @@ def print_policies(ledger: Ledger, scope: str | None, as_json: bool) -> None:
 
 
 def _row(scope: str, policy: Policy) -> tuple[str, ...]:
-    strategy = policy.strategy + " (logs the matrix)" * policy.propensity_matrix
+    arms = (
+        f"{n} {percent(policy.traffic[n])} {arm.strategy}" for n, arm in policy.arm_policies.items()
+    )
+    strategy = f"arms: {', '.join(arms)}" if policy.arms else policy.strategy
+    strategy += " (logs the matrix)" * policy.propensity_matrix
     numbers = (str(policy.slate_size), f"±{percent(policy.tolerance)}")
     return (scope, describe_budget(policy.shares), strategy, *numbers, policy.version)
 

@@ -9,6 +9,7 @@ from rich.text import Text
 from stream_app.cli.terminal import counted, printable, table
 from stream_app.durations import describe_duration
 from stream_app.events.alerts import Alert
+from stream_app.experiment import Experiment, MetricLift
 from stream_app.status import ScopeStatus, Status, TypeStatus
 from stream_app.store.tallies import layout
 
@@ -20,6 +21,7 @@ def status_view(status: Status) -> Group:
     span = "All that is retained" if status.since is None else f"Since {status.since:%F %H:%M} UTC"
     parts: list[RenderableType] = [Text(span + (":" if status.scopes else ": no slates."))]
     parts += map(_scope_view, status.scopes)
+    parts += [Group(Text(""), experiment_view(each)) for each in status.experiments]
     parts += [Text(""), *(Text(printable(note)) for note in _notes(status))]
     parts += map(alert_line, [*status.alerts, *status.resolved_alerts[:_RESOLVED_SHOWN]])
     return Group(*parts, *([] if status.alerts else [Text("No alert is firing.")]))
@@ -30,6 +32,46 @@ def alert_line(alert: Alert) -> Text:
     kind = alert.kind + (f" ({alert.cause})" if alert.cause else "")
     style = "bold red" if alert.status == "firing" else "green"
     return Text.assemble((label, style), f" {kind}: {printable(alert.summary)}")
+
+
+def experiment_view(experiment: Experiment) -> Group:
+    treated = [arm for arm in experiment.arms if arm.arm != experiment.control]
+    split = ", ".join(
+        f"{arm.arm} {arm.slates:,} slates ({arm.share:.1%}"
+        + (")" if arm.configured_share is None else f" of a planned {arm.configured_share:.1%})")
+        for arm in experiment.arms
+    )
+    rows = [
+        (_metric_name(lifts[0]), f"{lifts[0].control_per_slate:.4g}", *map(_lift, lifts))
+        for lifts in zip(*(arm.lifts for arm in treated), strict=True)
+    ]
+    headings = ("per slate", experiment.control, *(f"{arm.arm}: lift" for arm in treated))
+    title = f"Experiment on {experiment.scope}{'' if experiment.running else ' (ended)'}"
+    warning = (
+        "WARNING: the split differs from the planned one by more than chance. Slates of an arm may "
+        "be getting lost, or an arm changes how often users return; distrust the lifts."
+    )
+    return Group(
+        Text.assemble((printable(title), "bold"), printable(f": {split}")),
+        *[Text(warning, "bold red")] * experiment.split_mismatch,
+        table(headings, rows, range(1, 2)),
+        Text(
+            "Intervals are 95%, and allow for users who make many requests. They do not allow "
+            "peeking: choose the day to decide on beforehand."
+        ),
+    )
+
+
+def _metric_name(lift: MetricLift) -> str:
+    action = "all engagements" if lift.action is None else f"{lift.action} {lift.measure}"
+    return action if lift.content_type is None else f"  {action}, {lift.content_type}"
+
+
+def _lift(lift: MetricLift) -> str:
+    if lift.lift is None:
+        return "-"
+    spread = "{:+.1%} to {:+.1%}".format(*lift.interval) if lift.interval else "too few users"
+    return f"{lift.lift:+.1%} ({spread})"
 
 
 def _scope_view(scope: ScopeStatus) -> Group:

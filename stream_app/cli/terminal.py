@@ -41,7 +41,9 @@ def table(
     result = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for column, heading in enumerate(headings):
         result.add_column(
-            heading, justify="right" if column in numbers else "left", overflow="fold"
+            Text(printable(heading)),
+            justify="right" if column in numbers else "left",
+            overflow="fold",
         )
     for row in rows:
         result.add_row(*(Text(printable(cell)) for cell in row))

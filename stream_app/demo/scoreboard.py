@@ -33,7 +33,7 @@ class _Period:
 
     def add(self, impression: Impression) -> None:
         self.slates += 1
-        self.expected.update(impression.expected_counts)
+        self.expected.update(impression.expected_counts or ())
         self.served.update(item.content_type for item in impression.items)
 
 
@@ -43,7 +43,7 @@ class Scoreboard:
         self.dead_letters = 0
         self._first_faults: list[str] = []
         self._by_score: Counter[str] = Counter()
-        self._periods: dict[str | None, _Period] = {}
+        self._periods: dict[object, _Period] = {}
         self._recent: deque[Impression] = deque(maxlen=_RECENT_SLATES)
         self.alerts: list[Alert] = []
 
@@ -57,9 +57,9 @@ class Scoreboard:
 
     def count_impression(self, impression: Impression) -> None:
         self._recent.append(impression)
-        self._periods.setdefault(impression.policy.version, _Period(impression.policy)).add(
-            impression
-        )
+        self._periods.setdefault(
+            (impression.policy.version, impression.policy.arm), _Period(impression.policy)
+        ).add(impression)
         self.slates += 1
 
     def count_dead_letter(self, letter: DeadLetter) -> None:

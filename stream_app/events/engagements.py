@@ -37,6 +37,18 @@ class Engagement(NamedTuple):
     content_type: str | None
     event_id: str | None
 
+    @property
+    def has_own_id(self) -> bool:
+        return self.event_id is not None and self.action != VIEW
+
+    @property
+    def identity(self) -> bytes:
+        """The same for repeats. A view counts once for its item, whatever its time and id."""
+        moment = None if self.action == VIEW else self.timestamp
+        return msgspec.json.encode(
+            self.event_id if self.has_own_id else (self.item_id, self.action, moment)
+        )
+
 
 _decoder = RecordDecoder(EngagementEvent)
 

@@ -42,6 +42,10 @@ class AppliedPolicy(msgspec.Struct, frozen=True):
     strategy: str
     budget: dict[str, float]
     tolerance: float | None
+    protect: list[str] | UnsetType = UNSET
+    split: (
+        Annotated[str, Meta(description="A digest of the arms and their traffic.")] | UnsetType
+    ) = UNSET
 
 
 class Impression(msgspec.Struct, gc=False):
@@ -56,8 +60,8 @@ class Impression(msgspec.Struct, gc=False):
     slate_size: Annotated[int, Meta(description="Positions asked for; items may be fewer.")]
     policy: AppliedPolicy
     pool_sizes: dict[str, int]
-    expected_counts: dict[str, float]
+    expected_counts: dict[str, float] | None
     log_probability: float
     items: list[Item]
     context: Raw | UnsetType = UNSET
-    propensity_matrix: list[PropensityRow] | UnsetType = UNSET
+    propensity_matrix: list[PropensityRow] | UnsetType | None = UNSET

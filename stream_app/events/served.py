@@ -42,6 +42,7 @@ class _Event(msgspec.Struct, Generic[Items, Counts], gc=False):
     items: Items
     surface: OptionalScalar = None
     market: OptionalScalar = None
+    user_id: OptionalScalar = None
     timestamp: OptionalScalar = None
     policy: Raw | UnsetType = UNSET
     expected_counts: Counts | None = None
@@ -60,6 +61,8 @@ class LoggedPolicy:
     strategy: str | None = None
     budget: Budget | None = None
     tolerance: float | None = None
+    protect: tuple[str, ...] | None = None
+    split: str = ""
     made_without_policy: bool = False
 
 
@@ -67,6 +70,7 @@ class ServedSlate(NamedTuple):
     request_id: str
     surface: str
     market: str | None
+    user_id: str | None
     timestamp: datetime | None
     policy: LoggedPolicy
     item_ids: list[str]
@@ -98,6 +102,7 @@ def read_served(payload: bytes | None) -> ServedSlate:
         fields.read_id(event.request_id, "request_id"),
         fields.read_optional_name(event.surface, "surface") or DEFAULT_SURFACE,
         fields.read_optional_name(event.market, "market"),
+        fields.read_optional_id(event.user_id, "user_id"),
         read_timestamp(event.timestamp),
         _read_policy(event.policy),
         item_ids,
@@ -163,12 +168,17 @@ def _parse_policy(text: bytes) -> LoggedPolicy:
         raise fields.wrong_value("policy.tolerance", written["tolerance"], "between 0 and 1")
     for name in budget or ():
         fields.read_id(name, "a type in policy.budget")
+    protect = written.get("protect")
     return LoggedPolicy(
         canonical_name(scope[: 2 * MAX_ID_CHARACTERS + 1]) if isinstance(scope, str) else None,
         fields.read_optional_id(written.get("arm"), "policy.arm"),
         strategy if isinstance(strategy, str) else None,
         budget,
         tolerance,
+        tuple(fields.read_name(n, "policy.protect") for n in protect)
+        if isinstance(protect, list)
+        else None,
+        fields.read_optional_id(written.get("split"), "policy.split") or "",
         made_without_policy=(scope, strategy, weights) == (None, "score", {}),
     )
 

@@ -78,7 +78,7 @@ def _is_lone_policy(document: Any) -> bool:
     if not isinstance(document, dict):
         return False
     return any(
-        name in Policy.model_fields and not (isinstance(value, dict) and "budget" in value)
+        name in Policy.field_names() and not (isinstance(value, dict) and "budget" in value)
         for name, value in document.items()
     )
 

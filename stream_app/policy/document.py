@@ -5,7 +5,7 @@ import hashlib
 import json
 import reprlib
 from functools import cached_property
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BaseModel,
@@ -17,12 +17,15 @@ from pydantic import (
     model_validator,
 )
 
+from blending.at_least import AtLeast
 from blending.budget import MAX_TYPES, Budget, read_weights
 from blending.names import canonical_name
-from blending.slate import MAX_POSITIONS
-from blending.strategies import STRATEGIES, strategy_named
+from blending.pinned import Pinned
+from blending.slate import MAX_POSITIONS, Strategy
+from blending.strategies import STRATEGIES, options_of, strategy_named
+from blending.weighted import Weighted
 from stream_app.errors import PlainError, describe_faults
-from stream_app.limits import MAX_ID_CHARACTERS, MAX_POLICY_BYTES
+from stream_app.limits import MAX_ARMS, MAX_ID_CHARACTERS, MAX_POLICY_BYTES
 
 _BUDGET_SCHEMA = {
     "type": "object",
@@ -50,7 +53,19 @@ class Policy(BaseModel):
     )
     strategy: str = Field("multinomial", json_schema_extra={"enum": [*STRATEGIES]})
     propensity_matrix: bool = Field(False, description="Log the whole matrix in each impression.")
+    protect: list[str] | None = Field(None, description="For at_least: the types with a floor.")
+    lambda_: float = Field(0.5, alias="lambda", ge=0, le=1, description="For mmr.")
+    temperature: float = Field(1.0, gt=0, description="For softmax.")
+    weights: dict[str, float] | None = Field(None, description="For weighted, by content type.")
+    pins: dict[str, Any] | None = Field(None, description="For pinned: position to type or item.")
+    arms: dict[str, dict[str, Any]] | None = Field(
+        None, description="An experiment: each arm's `traffic`, and the fields that it overrides."
+    )
     schema_version: Literal[1] = 1
+
+    @classmethod
+    def field_names(cls) -> list[str]:
+        return [field.alias or name for name, field in cls.model_fields.items()]
 
     @model_validator(mode="before")
     @classmethod
@@ -63,13 +78,13 @@ class Policy(BaseModel):
         given = {
             name: value
             for name, value in written.items()
-            if value is not None or name not in {*cls.model_fields, "arms", "hold"}
+            if value is not None or name not in {*cls.field_names(), "hold"}
             if (name, value) != ("hold", False)
         }
         for name in given:
-            if name not in cls.model_fields:
-                close = difflib.get_close_matches(str(name)[:64].lower(), cls.model_fields, n=1)
-                known = f"the fields are {', '.join(cls.model_fields)}"
+            if name not in cls.field_names():
+                close = difflib.get_close_matches(str(name)[:64].lower(), cls.field_names(), n=1)
+                known = f"the fields are {', '.join(cls.field_names())}"
                 hint = f"did you mean {close[0]!r}?" if close else known
                 raise ValueError(f"{reprlib.repr(name)} is not a policy field ({hint})")
         return given
@@ -89,7 +104,7 @@ class Policy(BaseModel):
             for name, weight in weights.items()
         }
 
-    @field_validator("slate_size", "tolerance", mode="before")
+    @field_validator("slate_size", "tolerance", "lambda_", "temperature", mode="before")
     @classmethod
     def _number(cls, written: Any) -> Any:
         if isinstance(written, bool):
@@ -107,8 +122,84 @@ class Policy(BaseModel):
     @classmethod
     def _strategy(cls, written: str) -> str:
         name = canonical_name(written)[:64]
-        strategy_named(name)
+        options_of(name)
         return name
+
+    @field_validator("protect", mode="before")
+    @classmethod
+    def _protect(cls, written: Any) -> list[str]:
+        if not isinstance(written, list | str):
+            raise ValueError("should be a list of content types")
+        return AtLeast(written).protect
+
+    @field_validator("weights")
+    @classmethod
+    def _type_weights(cls, written: dict[str, float]) -> dict[str, float]:
+        return Weighted(written).weights
+
+    @field_validator("pins")
+    @classmethod
+    def _pins(cls, written: dict[str, Any]) -> dict[str, Any]:
+        Pinned(written)
+        return written
+
+    @field_validator("arms")
+    @classmethod
+    def _arms(cls, written: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+        if not 1 <= len(written) <= MAX_ARMS:
+            raise ValueError(f"should name from 1 arm to the limit of {MAX_ARMS}")
+        for name, arm in written.items():
+            if not (0 < len(name) <= MAX_ID_CHARACTERS and name.isprintable()):
+                raise ValueError(f"{reprlib.repr(name)} cannot be an arm's name")
+            if "traffic" not in arm or arm.get("arms"):
+                raise ValueError(
+                    f"{name!r} needs `traffic`, its weight, and can have no arms itself"
+                )
+        read_weights({name: arm["traffic"] for name, arm in written.items()})
+        return written
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self.make_strategy()
+        for name in (self.strategy == "at_least" and self.protect) or ():
+            if not self.shares.get(name):
+                raise ValueError(f"protect: {name!r} has no share in the budget")
+        # A policy that could not be read back from Redis must never be written there.
+        if (self.arm_policies or self.pins or self.weights) and len(
+            self.as_json().encode()
+        ) > MAX_POLICY_BYTES:
+            raise ValueError(f"the policy is over the limit of {MAX_POLICY_BYTES >> 10} KiB")
+        return self
+
+    def make_strategy(self) -> Strategy:
+        """Other strategies' fields are ignored, so that one can switch back and forth."""
+        options = {name: getattr(self, name) for name in options_of(self.strategy)}
+        return strategy_named(self.strategy, **{k: v for k, v in options.items() if v is not None})
+
+    @cached_property
+    def arm_policies(self) -> "dict[str, Policy]":
+        common = self.as_document() | {"arms": None}
+        policies = {}
+        for name, arm in sorted((self.arms or {}).items()):
+            overrides = {k: v for k, v in arm.items() if k != "traffic" and v is not None}
+            try:
+                policies[name] = Policy.model_validate(common | overrides)
+            except ValidationError as error:
+                raise ValueError(f"arms.{name}: {describe_faults(error)}") from None
+        return policies
+
+    @cached_property
+    def traffic(self) -> dict[str, float]:
+        """Each arm's share of the users."""
+        if not self.arms:
+            return {}
+        shares = Budget({name: arm["traffic"] for name, arm in self.arms.items()})
+        return {name: shares[canonical_name(name)] for name in sorted(self.arms)}
+
+    @cached_property
+    def split_id(self) -> str | None:
+        """Results are kept apart for each split, since pooling unequal splits would bias them."""
+        return _digest(self.traffic) if self.arms else None
 
     @cached_property
     def shares(self) -> Budget:
@@ -118,13 +209,21 @@ class Policy(BaseModel):
     def version(self) -> str:
         """A digest of the meaning. Defaults are left out, so a new field changes no version."""
         content = self.as_document() | {"budget": dict(self.shares)}
-        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:8]
+        if self.arms:
+            content["arms"] = {
+                n: [self.traffic[n], arm.version] for n, arm in self.arm_policies.items()
+            }
+        return _digest(content)
 
     def as_document(self) -> dict[str, Any]:
-        return self.model_dump(exclude_defaults=True)
+        return self.model_dump(by_alias=True, exclude_defaults=True)
 
     def as_json(self) -> str:
         return json.dumps(self.as_document(), ensure_ascii=False)
+
+
+def _digest(content: object) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:8]
 
 
 def policy_from(document: Any) -> Policy:

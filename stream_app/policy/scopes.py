@@ -2,9 +2,12 @@
 
 import reprlib
 from collections.abc import Container, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from msgspec import UNSET
+
+from blending.arms import assign_arm
 from blending.budget import Budget
 from blending.names import canonical_name
 from blending.slate import Strategy
@@ -38,13 +41,30 @@ class Plan:
     budget: Budget | None
     strategy: Strategy
     applied: AppliedPolicy
+    arms: Mapping[str, "Plan"] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, scope: str, policy: Policy) -> "Plan":
-        applied = AppliedPolicy(
-            scope, policy.version, None, policy.strategy, dict(policy.shares), policy.tolerance
+    def of(cls, scope: str, whole: Policy) -> "Plan":
+        def plan(policy: Policy, arm: str | None, arms: Mapping[str, Plan]) -> Plan:
+            applied = AppliedPolicy(
+                scope,
+                whole.version,
+                arm,
+                policy.strategy,
+                dict(policy.shares),
+                policy.tolerance,
+                (policy.strategy == "at_least" and policy.protect) or UNSET,
+                (arm and whole.split_id) or UNSET,
+            )
+            return cls(policy, policy.shares, policy.make_strategy(), applied, arms)
+
+        return plan(
+            whole, None, {name: plan(arm, name, {}) for name, arm in whole.arm_policies.items()}
         )
-        return cls(policy, policy.shares, strategy_named(policy.strategy), applied)
+
+    def arm_for(self, seed: str, user_id: str | None, request_id: str) -> "Plan":
+        unit = f"request\0{request_id}" if user_id is None else f"user\0{user_id}"
+        return self.arms[assign_arm(self.policy.traffic, f"{seed}\0{self.applied.scope}", unit)]
 
 
 NO_POLICY = Plan(

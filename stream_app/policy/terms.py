@@ -1,13 +1,13 @@
 """What a served slate is counted under, and judged against."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from blending.strategies import STRATEGIES
 from stream_app.events.served import LoggedPolicy
 from stream_app.policy.scopes import Plan, PolicySet
 
-_BLENDERS = {name for name, strategy in STRATEGIES.items() if strategy().aims_at_budget}
+_BLENDERS = {name for name, strategy in STRATEGIES.items() if strategy.aims_at_budget}
 
 
 class Terms(NamedTuple):
@@ -17,8 +17,11 @@ class Terms(NamedTuple):
     budget: Mapping[str, float]
     tolerance: float
     aims_at_budget: bool
-    # The types of this scope's live policy, if it has one. No cap applies to those.
+    # The types of the live policy of this scope and arm, if it has one. No cap applies to those.
     live_types: Mapping[str, float] | None
+    # Under at_least, the budget is only a floor, and only for these types.
+    protect: Sequence[str] | None
+    split: str
 
 
 def terms_for(
@@ -38,11 +41,17 @@ def terms_for(
     elif logged.budget is not None:
         scope, budget = logged.scope or scope, logged.budget
     live = policies.policies.get(scope)
+    if live and logged.arm is not None:
+        live = live.arm_policies.get(logged.arm)
+    own = live if live and not outdated else plan.policy
+    strategy = own.strategy if logged.budget is None else logged.strategy
     return Terms(
         scope,
         logged.arm,
         budget,
-        logged.tolerance or (live if live and not outdated else plan.policy).tolerance,
+        logged.tolerance or own.tolerance,
         logged.budget is not None and logged.strategy in _BLENDERS,
         live.shares if live else None,
+        (logged.protect or own.protect) if strategy == "at_least" else None,
+        logged.split,
     )

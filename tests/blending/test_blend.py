@@ -35,7 +35,14 @@ def goodness(score):
 @given(rows=candidates, budget=budgets, size=st.integers(1, 15), seed=st.integers(0, 99))
 def test_every_slate_is_sound(strategy, rows, budget, size, seed):
     ids, types, scores = ([row[column] for row in rows] for column in range(3))
-    slate = blend(scores, types, budget, size, item_ids=ids, seed=seed, strategy=strategy)
+    options = {
+        "at_least": {"protect": [max(budget, key=budget.get)]},
+        "pinned": {"pins": {seed % 5: "podcast", 6: "video", 7: "podcast"}},
+        "weighted": {"weights": {"music": 0.5, "video": 3}},
+    }.get(strategy, {})
+    slate = blend(
+        scores, types, budget, size, item_ids=ids, seed=seed, strategy=strategy, **options
+    )
 
     showable = {(kind, item) for item, kind, _ in rows if budget.get(kind) != 0}
     shown = list(zip(slate.content_types, slate.item_ids, strict=True))
@@ -45,7 +52,10 @@ def test_every_slate_is_sound(strategy, rows, budget, size, seed):
     for kind in TYPES:
         pool = list(dict.fromkeys(item for item, its_kind, _ in best_first if its_kind == kind))
         of_kind = [item for its_kind, item in shown if its_kind == kind]
-        assert of_kind == pool[: len(of_kind)]
+        ranks = [r for r, t in zip(slate.ranks, slate.content_types, strict=True) if t == kind]
+        assert of_kind == [pool[rank] for rank in ranks]
+        # Softmax is the one strategy that shuffles within a type.
+        assert strategy == "softmax" or of_kind == pool[: len(of_kind)]
 
     matrix = slate.propensity_matrix()
     filled = [1] * len(slate) + [0] * (size - len(slate))

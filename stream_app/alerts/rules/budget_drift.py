@@ -32,6 +32,7 @@ class Series(msgspec.Struct):
     arm: str | None
     budget: dict[str, float] = {}
     tolerance: float = 0.0
+    protect: list[str] | None = None
     # Of the latest request.
     surface: str = ""
     market: str | None = None
@@ -39,6 +40,9 @@ class Series(msgspec.Struct):
     last_view_at: float = 0.0
     exposure: DriftMonitor = msgspec.field(default_factory=DriftMonitor)
     visibility: VisibilityMonitor = msgspec.field(default_factory=VisibilityMonitor)
+
+    def watches_views_of(self, name: str) -> bool:
+        return bool(self.budget.get(name)) and (self.protect is None or name in self.protect)
 
 
 class BudgetDrift:
@@ -59,11 +63,17 @@ class BudgetDrift:
         key = series_id(group.scope, group.arm).hex()
         series = self.series.get(key) or Series(group.scope, group.arm)
         series.budget, series.tolerance = group.budget, group.tolerance
+        series.protect = group.protect
         series.surface, series.market = group.surface, group.market
         series.last_slate_at = moment.now
         self.series.put(key, series)
         for drift in series.exposure.observe(
-            slates.lengths, slates.served, slates.expected, group.budget, group.tolerance
+            slates.lengths,
+            slates.served,
+            slates.expected,
+            group.budget,
+            group.tolerance,
+            group.protect,
         ):
             subject = Subject(
                 "budget_drift", group.scope, group.arm, drift.content_type, drift.direction
@@ -76,7 +86,9 @@ class BudgetDrift:
             return
         series.last_view_at = moment.now
         self.series.put(key, series)
-        of_type = {name: views.of_type(name) for name, share in series.budget.items() if share}
+        of_type = {
+            name: views.of_type(name) for name in series.budget if series.watches_views_of(name)
+        }
         for drift in series.visibility.update(views.viewed, of_type, series.tolerance):
             subject = Subject("budget_drift", series.scope, series.arm, drift.content_type, _VIEWS)
             budget = series.budget[drift.content_type]
@@ -103,7 +115,7 @@ class BudgetDrift:
                     continue
                 why, owner.exposure = "it has had no slates for a day", DriftMonitor()
             else:
-                budgeted = owner.budget.get(subject.content_type or "")
+                budgeted = owner.watches_views_of(subject.content_type or "")
                 if budgeted and moment.counted_until - owner.last_view_at < _STALE_SECONDS:
                     continue
                 why = "it has had no views for a day" if budgeted else "the type has no share now"
@@ -117,8 +129,10 @@ class BudgetDrift:
 
 
 def _has_moved(series: Series, moment: Moment) -> bool:
-    scope = moment.policies.plan_for(series.surface, series.market).applied.scope
-    return series.scope in moment.policies.policies and scope != series.scope
+    plan = moment.policies.plan_for(series.surface, series.market)
+    arm_is_live = plan.policy.traffic.get(series.arm) if series.arm else not plan.arms
+    is_live = plan.applied.scope == series.scope and arm_is_live
+    return series.scope in moment.policies.policies and not is_live
 
 
 def _report(book: Book, subject: Subject, drift: Drift, budget: float, sentence: str) -> None:

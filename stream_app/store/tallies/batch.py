@@ -11,6 +11,7 @@ import msgspec
 import numpy as np
 from xxhash import xxh3_64_digest, xxh3_128_digest
 
+from blending.evaluation.intervals import user_group
 from stream_app.events.dead_letters import DeadLetter
 from stream_app.events.engagements import VIEW, Engagement
 from stream_app.events.served import ServedSlate
@@ -56,6 +57,7 @@ class _Group:
     latest: ServedSlate
     types_named: set[str] = field(default_factory=set)
     series: bytes = b""
+    experiment: bytes | None = None
     type_ids: dict[str, bytes] = field(default_factory=dict)
     rows: list[float] = field(default_factory=list)
 
@@ -142,9 +144,7 @@ class TallyBatch:
         for group in self._groups.values():
             group.series = layout.series_id(group.terms.scope, group.terms.arm)
         refused_series = caps.refused_series(
-            group.series
-            for group in self._groups.values()
-            if group.terms.live_types is None or group.terms.arm is not None
+            group.series for group in self._groups.values() if group.terms.live_types is None
         )
         for group in self._groups.values():
             if group.series in refused_series:
@@ -153,6 +153,8 @@ class TallyBatch:
                 )
                 group.series = layout.series_id(OTHER, None)
             self._named(group.series, (group.terms.scope, group.terms.arm))
+            if group.terms.arm is not None:
+                self._name_experiment(group, caps)
             live = group.terms.live_types or {}
             invented = [type_id(name) for name in sorted(group.types_named) if name not in live]
             refused = caps.refused_types(group.series, invented) if invented else ()
@@ -160,6 +162,11 @@ class TallyBatch:
                 counted_as = OTHER if type_id(name) in refused else name
                 group.type_ids[name] = type_id(counted_as)
                 self._named(group.series + type_id(counted_as), counted_as)
+
+    def _name_experiment(self, group: _Group, caps: Caps) -> None:
+        name = (group.terms.scope, group.terms.split)
+        if not caps.refused_experiments([experiment := layout.experiment_id(*name)]):
+            group.experiment = self._named(experiment, name)
 
     def _impression(self, index: int, origin: Origin, slate: ServedSlate, group: _Group) -> bytes:
         types, type_ids, expected = slate.content_types, group.type_ids, slate.expected_counts
@@ -181,6 +188,9 @@ class TallyBatch:
                 self._origin(origin),
                 _pack_impression(request_key(slate.request_id), minute, len(counts)),
                 *counts,
+                group.experiment + user_group(slate.user_id or slate.request_id).to_bytes()
+                if group.experiment
+                else layout.NO_EXPERIMENT,
                 group.series,
                 len(types).to_bytes() + bytes(len(types)),
                 *[
@@ -191,20 +201,15 @@ class TallyBatch:
         )
 
     def _engagement(self, origin: Origin, event: Engagement, action_ids: dict[str, bytes]) -> bytes:
-        is_view = event.action == VIEW
-        # A view counts once for its item, whatever its time and id.
-        moment = None if is_view else event.timestamp
-        event_id = None if is_view else event.event_id
-        identity = event_id or (event.item_id, event.action, moment)
         return self._origin(origin) + _pack_engagement(
             request_key(event.request_id),
-            xxh3_64_digest(msgspec.json.encode(identity)),
+            xxh3_64_digest(event.identity),
             xxh3_64_digest(event.item_id.encode()),
             type_id(event.content_type) if event.content_type else layout.NO_TYPE,
             action_ids[event.action],
             event.value,
             _minute(event.timestamp, origin),
-            _IS_VIEW * is_view + _HAS_EVENT_ID * (event_id is not None),
+            _IS_VIEW * (event.action == VIEW) + _HAS_EVENT_ID * event.has_own_id,
         )
 
     def _origin(self, origin: Origin) -> bytes:
@@ -224,6 +229,7 @@ def _evidence_of(group: _Group) -> SlateGroup:
         terms.arm,
         dict(terms.budget),
         terms.tolerance,
+        None if terms.protect is None else list(terms.protect),
         group.has_expected,
         latest.surface,
         latest.market,

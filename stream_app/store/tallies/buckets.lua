@@ -10,9 +10,10 @@ local oldest_fine_minute = this_minute - settings.fine_seconds / 60
 
 local NO_TYPE = string.rep('\0', 4)
 local NO_CELL = string.rep('\0', 12)
--- A stored request: minute (4 bytes), series (8), length (1), a state byte for each position,
--- then an item (6) and a type (4) for each position, then marks.
-local HEADER = 13
+-- A stored request: minute (4 bytes), experiment (8), user group (1), series (8), length (1),
+-- a state byte for each position, then an item (6) and a type (4) for each position, then marks.
+local HEADER = 22
+local HEADER_FIELDS = '>I4c8c1c8B'
 -- An engagement: identity (8), item (6), type (4), action (8), value (8), minute (4), flags (1).
 local ENGAGEMENT = 39
 local ENGAGEMENT_FIELDS = '>c8c6c4c8dI4B'

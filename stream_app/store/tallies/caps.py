@@ -28,6 +28,9 @@ class Caps:
     def refused_types(self, series: bytes, ids: Iterable[bytes]) -> set[bytes]:
         return self._refused(f"types:{series.hex()}", layout.MAX_UNBUDGETED_TYPES, ids)
 
+    def refused_experiments(self, ids: Iterable[bytes]) -> set[bytes]:
+        return self._refused("experiments", layout.MAX_EXPERIMENTS, ids)
+
     def refused_actions(self, ids: Iterable[bytes]) -> set[bytes]:
         return self._refused("actions", layout.MAX_ACTIONS, ids)
 

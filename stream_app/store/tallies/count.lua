@@ -38,6 +38,16 @@ local function read_origin(record)
   return true, at
 end
 
+local NO_EXPERIMENT = string.rep('\0', 8)
+local experiments = {}
+
+local function add_to_experiment(experiment, user_group, field, amount)
+  if experiment ~= NO_EXPERIMENT then
+    experiments[experiment] = experiments[experiment] or {}
+    add(experiments[experiment], field .. user_group, amount)
+  end
+end
+
 local function find_position(request, length, item, content_type)
   local found
   for position = 1, length do
@@ -64,7 +74,7 @@ local room_to_settle = settings.max_settling - redis.call('LLEN', settling)
 local function engage(request_key, request, engagement)
   local identity, item, content_type, action, value, minute, flags =
     struct.unpack(ENGAGEMENT_FIELDS, engagement)
-  local served_minute, series, length = struct.unpack('>I4c8B', request)
+  local served_minute, experiment, user_group, series, length = struct.unpack(HEADER_FIELDS, request)
   local position = find_position(request, length, item, content_type)
   local sums, cell, state
   if position then
@@ -99,7 +109,9 @@ local function engage(request_key, request, engagement)
     return request .. mark
   end
   add(sums, cell .. 'a' .. action, 1)
+  add_to_experiment(experiment, user_group, cell .. 'a' .. action, 1)
   if value ~= 0 then
+    add_to_experiment(experiment, user_group, cell .. 'x' .. action, value)
     add(sums, cell .. 'x' .. action, value)
   end
   if state < 2 then
@@ -129,7 +141,8 @@ local function count_impression(record, at)
   if not redis.call('SET', open .. request_key, request, 'NX', 'PX', window_ms) then
     return false
   end
-  local sums, series = sums_at(minute), string.sub(request, 5, 12)
+  local sums, _, experiment, user_group, series = sums_at(minute), struct.unpack(HEADER_FIELDS, request)
+  add_to_experiment(experiment, user_group, series .. NO_TYPE .. 'n', 1)
   add(sums, series .. NO_TYPE .. 'n', 1)
   if #request == HEADER then
     add(sums, series .. NO_TYPE .. 'z', 1)
@@ -204,6 +217,10 @@ for index = first, last do
 end
 
 write_buckets()
+for experiment, sums in pairs(experiments) do
+  write_bucket(prefix .. 'x:' .. experiment, sums, settings.coarse_seconds)
+  redis.call('ZADD', prefix .. 'experiments', now, experiment)
+end
 for _, source in ipairs(sources) do
   redis.call('HSET', KEYS[1], source.name, struct.pack('>dd', source.offset, source.time))
 end

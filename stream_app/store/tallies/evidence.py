@@ -26,6 +26,7 @@ class SlateGroup(msgspec.Struct, array_like=True):
     arm: str | None
     budget: dict[str, float]
     tolerance: float
+    protect: list[str] | None
     has_expected: bool
     # Of the latest request, to tell later whether its traffic still belongs to this scope.
     surface: str
@@ -112,6 +113,7 @@ def gather_evidence(
             rows = rows[counted[rows[:, 0].astype(int)]]
             if len(rows):
                 key = (group.scope, group.arm, *group.budget.items(), group.tolerance, width)
+                key += (str(group.protect),)
                 groups[key] = group, [*groups[key][1], rows] if key in groups else [rows]
     evidence.slates = [_slates(group, np.vstack(parts)) for group, parts in groups.values()]
     evidence.views = {series: _views(slates) for series, slates in viewed_slates.items()}

@@ -2,14 +2,16 @@
 
 Every key starts with `NS:v1:{0}:`. The braces keep what one script touches in one cluster slot.
 
-    r:REQUEST        an open request: minute, series, length, each position's state and item,
-                     then a mark for each engagement that has been counted
+    r:REQUEST        an open request: minute, experiment, user group, series, length, each
+                     position's state and item, then a mark for each engagement that has been counted
     d:LETTER         a dead letter that was counted within the join window
     waiting          request -> engagements that came before their impression
     waiting-until    the same requests, by their deadline
     waiting-count    how many such engagements there are
     settling         requests with a first view, until their other views have had time to come
     m:MINUTE h:HOUR  buckets: series + type + metric [+ name] -> a count or a sum
+    x:EXPERIMENT     like a bucket, with the user group after each field, for one split
+    experiments      those, by their last write
     hours            the hourly buckets, by their last write
     names names-seen id -> name, and the ids by their last use
     admitted:GROUP   the names that have a place under a cap
@@ -31,6 +33,7 @@ COARSE_SECONDS = 35 * 86400
 
 MAX_UNCONFIGURED_SERIES = 1000
 MAX_UNBUDGETED_TYPES = 50
+MAX_EXPERIMENTS = 1000
 MAX_ACTIONS = 100
 MAX_ENGAGEMENTS_PER_REQUEST = 2000
 MAX_HOURS = 20_000
@@ -38,6 +41,7 @@ OTHER = "(other)"
 
 SERIES_BYTES, TYPE_BYTES, ITEM_BYTES = 8, 4, 6
 NO_SERIES, NO_TYPE = bytes(SERIES_BYTES), bytes(TYPE_BYTES)
+NO_EXPERIMENT = bytes(9)
 VIEWED_BIT = 1
 
 SLATES, EMPTY_SLATES, SERVED, EXPECTED, VIEWED, ENGAGED = b"n", b"z", b"s", b"e", b"v", b"g"
@@ -54,6 +58,10 @@ def request_key(request_id: str) -> bytes:
 
 def series_id(scope: str, arm: str | None) -> bytes:
     return xxh3_64_digest(msgspec.json.encode((scope, arm)))
+
+
+def experiment_id(scope: str, split: str) -> bytes:
+    return xxh3_64_digest(msgspec.json.encode(("experiment", scope, split)))
 
 
 @lru_cache(maxsize=4096)

@@ -27,7 +27,7 @@ for _, entry in ipairs(redis.call('LRANGE', settling, 0, AT_ONCE - 1)) do
   settled = settled + 1
   local request = redis.call('GET', prefix .. 'r:' .. request_key)
   if request then
-    viewed[#viewed + 1] = string.sub(request, 5, HEADER + 11 * string.byte(request, HEADER))
+    viewed[#viewed + 1] = string.sub(request, HEADER - 8, HEADER + 11 * string.byte(request, HEADER))
   end
 end
 if settled > 0 then
@@ -38,6 +38,7 @@ end
 -- Names and hours that no bucket holds any more.
 local retained_since = now - settings.coarse_seconds
 redis.call('ZREMRANGEBYSCORE', prefix .. 'hours', '-inf', retained_since)
+redis.call('ZREMRANGEBYSCORE', prefix .. 'experiments', '-inf', retained_since)
 local seen = prefix .. 'names-seen'
 for _, id in ipairs(redis.call('ZRANGEBYSCORE', seen, '-inf', retained_since - 86400, 'LIMIT', 0, AT_ONCE)) do
   redis.call('HDEL', prefix .. 'names', id)

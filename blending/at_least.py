@@ -1,0 +1,36 @@
+"""The paper's lower bound: blend only where the ranker's slate leaves a protected type short."""
+
+from collections.abc import Iterable
+
+from blending.budget import Budget
+from blending.multinomial import Multinomial
+from blending.names import canonical_name, label
+from blending.pools import C, Pools
+from blending.randomness import RequestRandom
+from blending.score import certain_slate
+from blending.slate import Slate
+
+# 0.28 * 25 is a hair above 7 in floating point. Real gaps from a whole count are far larger.
+_ROUNDING = 1e-13
+
+
+class AtLeast:
+    aims_at_budget = True
+
+    def __init__(self, protect: Iterable[object] | str) -> None:
+        names = protect.split(",") if isinstance(protect, str) else protect
+        self.protect = sorted({canonical_name(label(name)) for name in names})
+        if not self.protect:
+            raise ValueError("protect needs at least one content type")
+
+    def draw(
+        self, pools: Pools[C], budget: Budget | None, size: int, random: RequestRandom
+    ) -> Slate[C]:
+        by_score = certain_slate(pools.ranked[:size])
+        for name in self.protect:
+            if not (budget and budget.get(name)):
+                raise ValueError(f"protect names {name!r}, which has no share in the budget")
+            floor = budget[name] * len(by_score.candidates) * (1 - _ROUNDING)
+            if by_score.content_types.count(name) < floor:
+                return Multinomial().draw(pools, budget, size, random)
+        return by_score

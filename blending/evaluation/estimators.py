@@ -1,0 +1,224 @@
+"""Inverse propensity scoring for slates, in one pass and in bounded memory."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import compress, islice
+from typing import Any
+
+import numpy as np
+
+from blending.budget import Budget
+from blending.evaluation.intervals import USER_GROUPS, jackknife_variance, student_975, user_group
+from blending.evaluation.logged import CannotEvaluate, LoggedSlate, Obstacle, obstacle_to
+from blending.evaluation.probabilities import SlateArrays, TargetProbabilities, target_probabilities
+from blending.portable import Floats
+
+WEIGHTINGS = ("item_position", "cascade", "slate")
+DEFAULT_ESTIMATOR = "item_position"
+CHUNK_SLATES = 4096
+LEAST_EFFECTIVE_SAMPLES = 50
+
+_MAX_TYPES = 64
+_OTHER = "(other)"
+# More than this, and leaving such slates out could bias the estimate noticeably.
+_MAX_UNSUPPORTED = 0.01
+_LEAST_GROUPS = 10
+
+_WHY: Mapping[Obstacle, str] = {
+    "deterministic": "their strategy, {}, is deterministic, so they show nothing of other slates",
+    "no_probabilities": "they have no logged propensities ({})",
+    "never_shown": "the target would show what their policy never could ({})",
+    "needs_scores": (
+        "the target would fill positions by score with a type that it does not name ({}), and "
+        "those scores were not logged: give that type a share, or 0"
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Reward per slate, with a 95% interval."""
+
+    estimate: float
+    interval: tuple[float, float]
+    effective_samples: float
+    #: False where the weights are too uneven for the interval to be trusted.
+    reliable: bool
+    by_type: Mapping[str, tuple[float, tuple[float, float]]]
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """`estimate` and `interval` are those of the default estimator, item-position IPS."""
+
+    estimate: float
+    interval: tuple[float, float]
+    #: By name: item_position, cascade and slate, and each with `_normalised` after it.
+    estimators: Mapping[str, Estimate]
+    #: What the same slates earned as they were logged.
+    logged: float
+    slates: int
+    notes: Sequence[str]
+
+
+class Evaluator:
+    """Sums over [user group, weighting, position], and rewards by type too."""
+
+    def __init__(self) -> None:
+        shape = (USER_GROUPS, len(WEIGHTINGS), 0)
+        self._weights, self._squares = np.zeros(shape), np.zeros(shape)
+        self._filled = np.zeros((USER_GROUPS, 1, 0))
+        self._earned: dict[str, Floats] = {}
+        self._slates = np.zeros(USER_GROUPS)
+        self._logged = 0.0
+        self.obstacles: Counter[tuple[Obstacle, str]] = Counter()
+
+    def add(
+        self, slates: Sequence[LoggedSlate], target: Budget, arrays: SlateArrays | None = None
+    ) -> tuple[SlateArrays, TargetProbabilities] | None:
+        """Returns the usable slates and their probabilities. `arrays` saves building those anew."""
+        obstacles = [obstacle_to(slate, target) for slate in slates]
+        self.obstacles.update(filter(None, obstacles))
+        usable = list(compress(slates, [obstacle is None for obstacle in obstacles]))
+        if not usable:
+            return None
+        log = arrays if arrays is not None and arrays.slates == usable else SlateArrays(usable)
+        wanted = target_probabilities(log, target)
+        cascade = np.cumprod(np.where(wanted.filled, wanted.steps / log.steps, 1.0), axis=1)
+        weights = [wanted.propensities / log.propensities, cascade, cascade[:, -1:]]
+        stacked = np.stack([weight * wanted.filled for weight in weights], axis=1)
+
+        membership = np.zeros((USER_GROUPS, len(usable)))
+        membership[[user_group(slate.unit) for slate in usable], range(len(usable))] = 1
+
+        def added(sums: Floats | None, values: Floats) -> Floats:
+            by_group = np.tensordot(membership, values, axes=1)
+            if sums is None:
+                return by_group
+            width = max(sums.shape[2], by_group.shape[2])
+            return _widened(sums, width) + _widened(by_group, width)
+
+        self._weights = added(self._weights, stacked)
+        self._squares = added(self._squares, stacked**2)
+        self._filled = added(self._filled, wanted.filled[:, None].astype(float))
+        for code in np.unique(log.types[log.rewards != 0]):
+            name = log.type_names[code]
+            name = name if name in self._earned or len(self._earned) < _MAX_TYPES else _OTHER
+            rewards = log.rewards * (log.types == code)
+            self._earned[name] = added(self._earned.get(name), stacked * rewards[:, None])
+        self._slates += membership.sum(axis=1)
+        self._logged += float(log.rewards.sum())
+        return log, wanted
+
+    def result(self) -> Evaluation:
+        """Raises CannotEvaluate."""
+        slates = int(self._slates.sum())
+        notes = self._notes_on_obstacles(slates)
+        if np.count_nonzero(self._slates) < _LEAST_GROUPS:
+            raise CannotEvaluate(f"too few effective samples: {slates} slates, of very few users")
+        estimators = {
+            name + suffix: self._estimate(index, normalised=bool(suffix))
+            for index, name in enumerate(WEIGHTINGS)
+            for suffix in ("", "_normalised")
+        }
+        default = estimators[DEFAULT_ESTIMATOR]
+        if not default.reliable:
+            raise CannotEvaluate(
+                f"too few effective samples: {slates:,} slates are worth about "
+                f"{default.effective_samples:.0f} for this target; log more, or try a nearer budget"
+            )
+        if not self._earned:
+            raise CannotEvaluate("none of the usable slates earned anything")
+        return Evaluation(
+            default.estimate, default.interval, estimators, self._logged / slates, slates, notes
+        )
+
+    def _notes_on_obstacles(self, slates: int) -> list[str]:
+        notes = []
+        # Whole policies can be left out fairly. Slates that were picked by their request cannot.
+        picked = sum(n for (kind, _), n in self.obstacles.items() if kind != "deterministic")
+        too_many = picked > _MAX_UNSUPPORTED * (slates + picked)
+        for (kind, culprit), count in self.obstacles.most_common(5):
+            why = f"{count:,} of {slates + self.obstacles.total():,} slates cannot be used: "
+            why += _WHY[kind].format(culprit)
+            if not slates or (too_many and kind != "deterministic"):
+                raise CannotEvaluate(why)
+            notes.append(why)
+        if not slates:
+            raise CannotEvaluate("the log has no slates")
+        return notes
+
+    def _estimate(self, weighting: int, *, normalised: bool) -> Estimate:
+        occupied = self._slates > 0
+
+        def all_and_left_out(sums: Floats) -> Floats:
+            """Row 0 has every group, and each later row lacks one."""
+            total = sums[occupied].sum(axis=0)
+            return np.concatenate([total[None], total - sums[occupied]])
+
+        slates = all_and_left_out(self._slates)
+        weights, filled = (
+            all_and_left_out(self._weights[:, weighting]),
+            all_and_left_out(self._filled[:, 0]),
+        )
+        # At each position, the weights should add up to the number of slates that fill it.
+        scale = np.divide(filled, weights, out=np.zeros_like(filled), where=weights > 1e-12)
+        values = {}
+        for name, earned in sorted(self._earned.items()):
+            sums = all_and_left_out(_widened(earned, filled.shape[1])[:, weighting])
+            values[name] = (sums * scale if normalised else sums).sum(axis=1) / slates
+
+        def with_interval(value: Floats) -> tuple[float, tuple[float, float]]:
+            margin = student_975(len(value) - 2) * float(np.sqrt(jackknife_variance(value[1:])))
+            return float(value[0]), (float(value[0]) - margin, float(value[0]) + margin)
+
+        positions, weight = filled[0].sum(), weights[0].sum()
+        effective = slates[0] * weight**2 / (positions * self._squares[:, weighting].sum() or 1)
+        # Weights that fall far short of their mean show that the heavy ones have not been seen.
+        reliable = effective >= LEAST_EFFECTIVE_SAMPLES and weight >= positions / 2
+        return Estimate(
+            *with_interval(sum(values.values(), 0 * slates)),
+            float(effective),
+            bool(reliable),
+            {name: with_interval(value) for name, value in values.items()},
+        )
+
+
+def _widened(sums: Floats, width: int) -> Floats:
+    return np.pad(sums, ((0, 0), (0, 0), (0, width - sums.shape[2])))
+
+
+def add_to_each(
+    evaluators: Sequence[Evaluator], slates: Sequence[LoggedSlate], targets: Sequence[Budget]
+) -> None:
+    arrays = None
+    for evaluator, target in zip(evaluators, targets, strict=True):
+        if used := evaluator.add(slates, target, arrays):
+            arrays = used[0]
+
+
+def result_or_reason(evaluator: Evaluator) -> Evaluation | CannotEvaluate:
+    try:
+        return evaluator.result()
+    except CannotEvaluate as reason:
+        return reason
+
+
+def sweep(
+    slates: Iterable[LoggedSlate], budgets: Iterable[Mapping[Any, Any] | str]
+) -> list[Evaluation | CannotEvaluate]:
+    """`evaluate` for several budgets in one pass. An unanswerable one gives its reason."""
+    targets, remaining = [Budget(budget) for budget in budgets], iter(slates)
+    evaluators = [Evaluator() for _ in targets]
+    while chunk := list(islice(remaining, CHUNK_SLATES)):
+        add_to_each(evaluators, chunk, targets)
+    return [result_or_reason(evaluator) for evaluator in evaluators]
+
+
+def evaluate(slates: Iterable[LoggedSlate], budget: Mapping[Any, Any] | str) -> Evaluation:
+    """What multinomial blending under `budget` would have earned. Raises CannotEvaluate."""
+    (result,) = sweep(slates, [budget])
+    if isinstance(result, CannotEvaluate):
+        raise result
+    return result

@@ -1,0 +1,83 @@
+"""A logged slate, and whether it can speak for another budget."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from blending.budget import Budget
+
+Obstacle = Literal["deterministic", "no_probabilities", "never_shown", "needs_scores"]
+
+
+class CannotEvaluate(ValueError):
+    """The log cannot answer. The message says why."""
+
+
+@dataclass(frozen=True, slots=True)
+class LoggedSlate:
+    """What an impression logged, and what each of its positions earned."""
+
+    content_types: Sequence[str]
+    ranks: Sequence[int]
+    propensities: Sequence[float | None]
+    step_probabilities: Sequence[float]
+    rewards: Sequence[float]
+    pool_sizes: Mapping[str, int]
+    slate_size: int
+    strategy: str
+    budget: Mapping[str, float]
+    #: The user or, where there is none, the request. One unit's slates may depend on each other.
+    unit: str
+
+    @classmethod
+    def from_impression(
+        cls, impression: Mapping[str, Any], rewards: Sequence[float]
+    ) -> "LoggedSlate":
+        """From an impression's parsed JSON, and one reward for each of its items."""
+        items, policy = impression["items"], impression["policy"]
+        if len(rewards) != len(items):
+            raise ValueError(f"there are {len(items)} items but {len(rewards)} rewards")
+        return cls(
+            [item["content_type"] for item in items],
+            [item["rank"] for item in items],
+            [item["propensity"] for item in items],
+            [item["step_probability"] for item in items],
+            rewards,
+            impression["pool_sizes"],
+            impression["slate_size"],
+            policy["strategy"],
+            policy["budget"],
+            impression.get("user_id") or impression["request_id"],
+        )
+
+
+def obstacle_to(slate: LoggedSlate, target: Budget) -> tuple[Obstacle, str] | None:
+    """Why the slate cannot speak for the target, with the strategy or content type at fault."""
+    if slate.strategy not in ("multinomial", "at_least", "softmax"):
+        return "deterministic", slate.strategy
+    if None in slate.propensities:
+        return "no_probabilities", slate.strategy
+    pools, logged = slate.pool_sizes, slate.budget
+    drawn = [name for name, _ in target.positive if pools.get(name)]
+    # Softmax draws every type that is not hidden, and blending those that have a share.
+    unnamed_share = 1.0 if slate.strategy == "softmax" else 0.0
+    for name in drawn:
+        if not logged.get(name, unnamed_share):
+            return "never_shown", name
+    stood = slate.strategy == "at_least" and min(slate.step_probabilities, default=1) == 1
+    if stood and sum(map(bool, pools.values())) > 1:
+        return "never_shown", "slates that at_least left as the ranker had them"
+    if sum(pools[name] for name in drawn) < slate.slate_size:
+        # Unnamed types fill the rest by score, which the log knows only if it did just the same.
+        fillers = [name for name, size in pools.items() if size and name not in target]
+        if fillers and (
+            slate.strategy == "softmax"
+            or any(
+                size
+                and (name in target, bool(target.get(name)))
+                != (name in logged, bool(logged.get(name)))
+                for name, size in pools.items()
+            )
+        ):
+            return "needs_scores", fillers[0]
+    return None

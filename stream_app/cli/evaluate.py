@@ -1,0 +1,91 @@
+"""`slateblend evaluate`."""
+
+from typing import Any
+
+import click
+
+from stream_app.cli.options import budget_or_policy
+
+
+@click.command()
+@click.option("--impressions", metavar="FILE", required=True, help="As the worker logged them.")
+@click.option("--engagements", metavar="FILE", required=True)
+@click.option("--budget", metavar="SHARES", help="The target: music=60,podcast=40.")
+@click.option("--policy", metavar="FILE", help="The target: one policy, or policies by scope.")
+@click.option("--action", help="The action that counts.  [default: all but view]")
+@click.option("--value", is_flag=True, help="Sum the engagements' values, rather than count them.")
+@click.option("--scope", help="Only the slates that were made in this scope.")
+@click.option("--arm", help="Only the slates of this arm.")
+@click.option("--policy-version", help="Only the slates of this version of the logging policy.")
+@click.option(
+    "--sweep", metavar="TYPE", help="Also vary this type's share, the others in proportion."
+)
+@click.option("--plot", metavar="FILE", help="Draw the sweep, as .png, .svg or .pdf.")
+@click.option("--export", metavar="FILE", help="Write Open Bandit Pipeline's arrays, as .npz.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def evaluate(impressions: str, engagements: str, **options: Any) -> None:
+    """Estimate from logs what another budget would have earned.
+
+    \b
+    Examples:
+      slateblend tail impressions --dump | gzip >impressions.jsonl.gz
+      slateblend tail engagements --dump | gzip >engagements.jsonl.gz
+      slateblend evaluate --impressions impressions.jsonl.gz --engagements engagements.jsonl.gz \\
+          --budget music=70,podcast=30 --action play --sweep podcast --plot sweep.png
+    """
+    if options["plot"] and not options["sweep"]:
+        raise click.UsageError("--plot draws a sweep: give --sweep TYPE too")
+    if [impressions, engagements, options["policy"]].count("-") > 1:
+        raise click.UsageError("Only one file can be standard input")
+    targets = budget_or_policy(options["budget"], options["policy"])
+
+    from contextlib import closing
+
+    from blending.evaluation.estimators import result_or_reason
+    from blending.evaluation.logged import CannotEvaluate
+    from blending.names import canonical_name
+    from stream_app import plots
+    from stream_app.cli.evaluation_view import Report
+    from stream_app.cli.terminal import records_with_progress
+    from stream_app.errors import PlainError
+    from stream_app.evaluation import run
+    from stream_app.evaluation.export import ArrayExport
+    from stream_app.evaluation.logs import JoinedLog, Reward
+    from stream_app.files.text import TextSource
+
+    run.check_targets(targets.policies)
+    if options["plot"] and not plots.can_plot():
+        raise PlainError(plots.MISSING)
+    action, swept, scope = (
+        options[n] and canonical_name(options[n]) for n in ("action", "sweep", "scope")
+    )
+    if swept and not all(swept in policy.shares for policy in targets.policies.values()):
+        raise PlainError(f"--sweep names {swept!r}, which is not in the target's budget")
+    reward, shares = Reward(action, options["value"]), run.SWEEP_SHARES if swept else ()
+    wanted = {"scope": scope, "arm": options["arm"], "version": options["policy_version"]}
+    filters = [(field, value) for field, value in wanted.items() if value is not None]
+    with (
+        TextSource(impressions) as impressions_file,
+        TextSource(engagements) as engagements_file,
+        closing(JoinedLog(reward)) as log,
+        ArrayExport() as export,
+    ):
+        log.load_engagements(records_with_progress(engagements_file))
+        run.check_action(log, reward)
+        one_pass = run.Pass(targets, swept, shares, export if options["export"] else None)
+        one_pass.read(
+            pair
+            for pair in log.slates(records_with_progress(impressions_file))
+            if all(getattr(pair[0].policy, field) == value for field, value in filters)
+        )
+        result, *swept_results = map(result_or_reason, one_pass.evaluators)
+        notes = list(run.notes_on(log, one_pass))
+        if isinstance(result, CannotEvaluate):
+            raise PlainError("; ".join([f"the log cannot answer: {result}", *notes]))
+        if options["export"]:
+            export.save(options["export"])
+    points = dict(zip(shares, swept_results, strict=True))
+    report = Report(result, [*result.notes, *notes], reward, swept, points)
+    if options["plot"]:
+        report.plot(options["plot"])
+    report.print(options["as_json"])

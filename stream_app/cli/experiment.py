@@ -1,0 +1,44 @@
+"""`slateblend experiment`."""
+
+import click
+
+
+@click.command()
+@click.argument("scope")
+@click.option("--control", metavar="ARM", help="[default: the arm named control, or the first]")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def experiment(scope: str, control: str | None, as_json: bool) -> None:
+    """Compare the arms of a scope's experiment: each one's lift over the control.
+
+    \b
+    Example:
+      slateblend experiment home
+    """
+    import msgspec
+
+    from stream_app.cli.status_view import experiment_view
+    from stream_app.cli.terminal import console, print_json
+    from stream_app.errors import PlainError
+    from stream_app.experiment import read_experiment
+    from stream_app.policy.scopes import canonical_scope
+    from stream_app.settings import load_settings
+    from stream_app.store.connection import redis_session
+    from stream_app.store.policies import PolicyStore
+    from stream_app.store.tallies.experiments import ExperimentReader
+
+    scope, settings = canonical_scope(scope), load_settings()
+    with redis_session(settings) as client:
+        reader = ExperimentReader(client, settings.namespace)
+        live = PolicyStore(client, settings.namespace).read().policy(scope)
+        if not (splits := reader.splits().get(scope)):
+            why = (
+                "no slate of its arms has been counted yet"
+                if live and live.arms
+                else "its policy has no arms"
+            )
+            raise PlainError(f"there is no experiment on {scope!r}: {why}")
+        result = read_experiment(reader, scope, splits, live, control)
+    if as_json:
+        print_json(msgspec.to_builtins(result))
+    else:
+        console().print(experiment_view(result))

@@ -1,0 +1,1 @@
+"""`slateblend evaluate`: from log files to estimates."""

@@ -1,0 +1,103 @@
+"""One pass over the logs, for one target or for a sweep of them."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
+
+from blending.budget import Budget
+from blending.evaluation.estimators import CHUNK_SLATES, Evaluator, add_to_each
+from blending.evaluation.logged import LoggedSlate
+from stream_app.errors import PlainError
+from stream_app.evaluation.export import ArrayExport
+from stream_app.evaluation.logs import JoinedLog, LoggedImpression, Reward
+from stream_app.policy.document import Policy
+from stream_app.policy.scopes import PolicySet
+
+SWEEP_SHARES = tuple(
+    percent / 100 for percent in (0, 5, 10, 15, 20, 25, 30, 40, 50, 60, 70, 80, 90)
+)
+
+
+def check_targets(policies: Mapping[str, Policy]) -> None:
+    for policy in policies.values():
+        if policy.arms:
+            raise PlainError("the target has arms: evaluate one arm's budget at a time")
+        if policy.strategy != "multinomial":
+            raise PlainError(
+                f"the log cannot answer: {policy.strategy}'s slates depend on the scores of "
+                "candidates that were not shown, and those were not logged; try it in an experiment"
+            )
+
+
+def with_share(budget: Budget, content_type: str, share: float) -> Budget:
+    """The other types keep their proportions."""
+    others = {name: weight for name, weight in budget.items() if name != content_type}
+    total = sum(others.values())
+    if not total:
+        raise PlainError(f"to sweep {content_type}, the budget needs a share for another type")
+    return Budget(
+        {name: w / total * (1 - share) for name, w in others.items()} | {content_type: share}
+    )
+
+
+class Pass:
+    """`evaluators[0]` is for the target itself, and each later one for a share of the sweep."""
+
+    def __init__(
+        self,
+        targets: PolicySet,
+        swept: str | None,
+        shares: Sequence[float],
+        export: ArrayExport | None,
+    ) -> None:
+        self._targets, self._swept, self._shares, self._export = targets, swept, shares, export
+        self.evaluators = [Evaluator() for _ in range(1 + len(shares))]
+        self.uncovered = self.other_size = 0
+
+    def read(self, slates: Iterator[tuple[LoggedImpression, LoggedSlate]]) -> None:
+        while chunk := list(islice(slates, CHUNK_SLATES)):
+            by_scope: defaultdict[str, list[LoggedSlate]] = defaultdict(list)
+            for impression, slate in chunk:
+                plan = self._targets.plan_for(impression.surface, impression.market)
+                if plan.applied.scope is None:
+                    self.uncovered += 1
+                    continue
+                by_scope[plan.applied.scope].append(slate)
+                asks_size = "slate_size" in plan.policy.model_fields_set
+                self.other_size += asks_size and plan.policy.slate_size != slate.slate_size
+            for scope, group in by_scope.items():
+                self._add(group, self._targets.policies[scope].shares)
+
+    def _add(self, slates: list[LoggedSlate], budget: Budget) -> None:
+        used = self.evaluators[0].add(slates, budget)
+        if used and self._export is not None:
+            self._export.add(*used)
+        if self._swept is not None:
+            swept = [with_share(budget, self._swept, share) for share in self._shares]
+            add_to_each(self.evaluators[1:], slates, swept)
+
+
+def notes_on(log: JoinedLog, run: Pass) -> Iterable[str]:
+    for kind, count in log.faults.items():
+        yield f"{count:,} {kind} could not be read; the first at {log.first_faults[kind]}"
+    for count, what in (
+        (log.repeats, "repeated impressions were left out"),
+        (
+            log.foreign,
+            "impressions of another ranker were left out: they log no ranks or pool sizes",
+        ),
+        (run.uncovered, "slates were left out, as no target policy covers them"),
+        (run.other_size, "slates were evaluated at their logged size, which is not the target's"),
+    ):
+        if count:
+            yield f"{count:,} {what}"
+
+
+def check_action(log: JoinedLog, reward: Reward) -> None:
+    if not log.actions:
+        first = log.first_faults.get("engagements")
+        raise PlainError("the file of engagements holds none" + (f" ({first})" if first else ""))
+    if reward.action is not None and reward.action not in log.actions:
+        raise PlainError(
+            f"no engagement has the action {reward.action!r}: try {', '.join(log.actions)}"
+        )

@@ -1,0 +1,1 @@
+"""`slateblend simulate`: a seeded world in which to test the paper's claims."""

@@ -1,0 +1,145 @@
+"""Runs each strategy in its own copy of each market, and measures what the paper claims."""
+
+import copy
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from stream_app.blender import blend_record
+from stream_app.policy.document import policy_from
+from stream_app.policy.scopes import EVERYWHERE, PolicySet
+from stream_app.simulation.world import MARKETS, POSITIONS, Market, is_podcast, serve
+
+TARGET = 0.2
+TUNED_IN = "A"
+LIVED = ("score", "mmr", "weighted", "multinomial", "at_least")
+
+_TUNING_REQUESTS = 400
+_TIMED_REQUESTS = 100
+
+
+class Outcome(msgspec.Struct, frozen=True):
+    """Of one strategy in one market."""
+
+    podcast_share_by_day: list[float]
+    plays_per_slate: float
+    podcast_minutes_per_slate: float
+    first_time_listeners: int
+
+
+class LoversPages(msgspec.Struct, frozen=True):
+    """Requests whose slate by score already has the target's share of podcasts."""
+
+    podcast_share: float
+    unchanged: float
+
+
+class Run(msgspec.Struct, frozen=True):
+    seed: int
+    tuned: dict[str, float]
+    # By strategy, then by market.
+    outcomes: dict[str, dict[str, Outcome]]
+    lovers: dict[str, LoversPages]
+    cpu_against_multinomial: dict[str, float]
+
+
+def _policies(strategy: str, **fields: Any) -> PolicySet:
+    budget = {"music": 1 - TARGET, "podcast": TARGET}
+    return PolicySet({EVERYWHERE: policy_from({"budget": budget, "strategy": strategy, **fields})})
+
+
+def _mmr(knob: float) -> PolicySet:
+    return _policies("mmr", **{"lambda": 1 - knob})
+
+
+def _weighted(knob: float) -> PolicySet:
+    return _policies("weighted", weights={"podcast": _weight(knob)})
+
+
+def _weight(knob: float) -> float:
+    return math.exp(6 * knob - 3)
+
+
+def _tune(policies_at: Callable[[float], PolicySet], records: list[bytes]) -> float:
+    """The knob from 0 to 1 at which podcasts get the target, by bisection."""
+    low, high = 0.0, 1.0
+    for _ in range(12):
+        knob = (low + high) / 2
+        too_few = is_podcast(serve(records, policies_at(knob), 0)).mean() < TARGET
+        low, high = (knob, high) if too_few else (low, knob)
+    return (low + high) / 2
+
+
+def run_study(seed: int, days: int, requests_per_day: int, tick: Callable[[], object]) -> Run:
+    """`tick` is called after each strategy in each market."""
+    markets = {name: Market(name, seed, requests_per_day) for name in MARKETS}
+    home = markets[TUNED_IN]
+    records = home.scored(*home.draw_requests(_TUNING_REQUESTS))
+    diversity, boost = _tune(_mmr, records), _tune(_weighted, records)
+    strategies = {
+        "score": _policies("score"),
+        "mmr": _mmr(diversity),
+        "weighted": _weighted(boost),
+        "multinomial": _policies("multinomial"),
+        "at_least": _policies("at_least", protect=["podcast"]),
+        "pinned": _policies("pinned", pins={"2": "podcast", "7": "podcast"}),
+        "softmax": _policies("softmax", temperature=0.02),
+    }
+    outcomes: dict[str, dict[str, Outcome]] = {strategy: {} for strategy in LIVED}
+    for strategy in LIVED:
+        for name, market in markets.items():
+            outcomes[strategy][name] = _live(
+                copy.deepcopy(market), strategies[strategy], seed, days
+            )
+            tick()
+    tuned = {"lambda": 1 - diversity, "podcast_weight": _weight(boost)}
+    return Run(seed, tuned, outcomes, _lovers(records, strategies, seed), _cpu(records, strategies))
+
+
+def _live(market: Market, policies: PolicySet, seed: int, days: int) -> Outcome:
+    lived = [market.live_a_day(policies, seed) for _ in range(days)]
+    slates = sum(len(day.users) for day in lived)
+    listeners = {
+        user
+        for day in lived
+        for user in day.users[(day.played & day.is_podcast).any(axis=1)].tolist()
+    }
+    return Outcome(
+        [float(day.is_podcast.mean()) for day in lived],
+        float(sum(day.played.sum() for day in lived) / slates),
+        sum(day.podcast_minutes for day in lived) / slates,
+        len(listeners - market.had_listened),
+    )
+
+
+def _lovers(
+    records: list[bytes], strategies: dict[str, PolicySet], seed: int
+) -> dict[str, LoversPages]:
+    by_score = serve(records, strategies["score"], seed)
+    rich = is_podcast(by_score).sum(axis=1) >= TARGET * POSITIONS
+    if not rich.any():
+        return {}
+    pages = {name: serve(records, strategies[name], seed)[rich] for name in LIVED}
+    return {
+        name: LoversPages(
+            float(is_podcast(p).mean()), float((p == by_score[rich]).all(axis=1).mean())
+        )
+        for name, p in pages.items()
+    }
+
+
+def _cpu(records: list[bytes], strategies: dict[str, PolicySet]) -> dict[str, float]:
+    """The only figures that the seed does not fix."""
+    seconds: dict[str, list[float]] = {name: [] for name in strategies}
+    for _ in range(3):
+        for name, policies in strategies.items():
+            started = time.process_time()
+            for record in records[:_TIMED_REQUESTS]:
+                blend_record(record, policies, "0")
+            seconds[name].append(time.process_time() - started)
+    base = seconds["multinomial"]
+    return {name: float(np.median(np.divide(times, base))) for name, times in seconds.items()}

@@ -1,0 +1,128 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from scipy.stats import binom, t
+
+from blending import CannotEvaluate, LoggedSlate, evaluate, sweep
+from blending.evaluation.intervals import USER_GROUPS, student_975
+from blending.evaluation.lift import Sums, lift_over, split_is_off
+from tests.known_truth import LOGGING, POSSIBLE, TARGET, draw_log, truth
+
+
+def by_the_closed_form(log):
+    def closed(weights, kind):
+        share = weights[kind] / sum(weights.values())
+        return binom.pmf(np.arange(4)[:, None], np.arange(4), share) * share + 1e-300
+
+    ratios = {kind: closed(TARGET, kind) / closed(LOGGING, kind) for kind in TARGET}
+    return sum(
+        ratios[kind][rank, at]
+        for slate in log
+        for at, (kind, rank) in enumerate(zip(slate.content_types, slate.ranks, strict=True))
+        if slate.rewards[at]
+    ) / len(log)
+
+
+def test_the_default_is_unbiased_and_covers_the_truth_where_the_closed_form_is_biased():
+    rng, wanted, estimates, covered, closed = np.random.default_rng(0), truth(TARGET), [], [], []
+    for _ in range(300):
+        log = draw_log(rng, 1000)
+        result = evaluate(log, TARGET)
+        estimates.append(result.estimate)
+        covered.append(result.interval[0] < wanted < result.interval[1])
+        closed.append(by_the_closed_form(log))
+    print(
+        f"truth {wanted:.4f}, default {np.mean(estimates):.4f}, "
+        f"coverage {np.mean(covered):.1%}, closed form {np.mean(closed):.4f}"
+    )
+    assert abs(np.mean(estimates) - wanted) < 3 * np.std(estimates) / 300**0.5
+    assert 0.92 <= np.mean(covered) <= 0.98
+    assert abs(np.mean(closed) - wanted) > 10 * np.std(closed) / 300**0.5
+
+
+@pytest.mark.parametrize("target", [TARGET, {"music": 1, "podcast": 3, "video": 0}])
+def test_every_estimator_is_exact_on_a_log_of_every_slate_in_its_exact_proportion(target):
+    """Each possible slate stands once, with its mean reward scaled by its probability."""
+    log = [
+        LoggedSlate(*start, chances * probability * len(POSSIBLE), *end, f"{copy}-{number}")
+        for copy in range(10)
+        for number, (probability, chances, start, end) in enumerate(POSSIBLE)
+    ]
+    estimators = evaluate(log, target).estimators
+    for name in ("item_position", "cascade", "slate"):
+        assert estimators[name].estimate == pytest.approx(truth(target), rel=1e-9)
+        assert estimators[name].by_type["podcast"][0] == pytest.approx(
+            truth(target, "podcast"), rel=1e-9
+        )
+
+
+def test_normalised_estimators_find_the_truth_and_the_logging_budget_gives_the_logged_mean():
+    other, same = sweep(draw_log(np.random.default_rng(1), 30_000), [TARGET, LOGGING])
+    for name, each in other.estimators.items():
+        low, high = each.interval
+        assert abs(each.estimate - truth(TARGET)) < 0.8 * (high - low) < 0.1, name
+        assert same.estimators[name].estimate == pytest.approx(same.logged)
+        assert same.estimators[name].effective_samples == pytest.approx(30_000)
+
+
+def test_one_users_many_slates_widen_the_interval():
+    log = draw_log(np.random.default_rng(2), 300)
+    once, repeated = (np.ptp(evaluate(log * times, TARGET).interval) for times in (1, 20))
+    assert repeated == pytest.approx(once)
+
+
+@pytest.mark.parametrize(
+    ("change", "target", "message"),
+    [
+        ({"strategy": "score"}, TARGET, "score, is deterministic"),
+        ({"budget": {"music": 0.7, "podcast": 0.3, "video": 0}}, TARGET, r"never could \(video\)"),
+        ({}, {"music": 1}, "scores were not logged"),
+        ({"propensities": [None]}, TARGET, "no logged propensities"),
+        ({"unit": "one user"}, TARGET, "very few users"),
+        ({}, {"music": 1, "podcast": 1, "video": 500}, "too few effective samples"),
+    ],
+)
+def test_it_says_when_the_log_cannot_answer(change, target, message):
+    log = [
+        dataclasses.replace(slate, **change) for slate in draw_log(np.random.default_rng(3), 200)
+    ]
+    with pytest.raises(CannotEvaluate, match=message):
+        evaluate(log, target)
+
+
+def test_students_quantile():
+    for degrees in (4, 10, 127):
+        assert student_975(degrees) == pytest.approx(t.ppf(0.975, degrees), rel=0.02)
+
+
+def arm_with_heavy_users(rng, users=1500, lift=0.0):
+    """A few users make thousands of requests, and users' rates of engagement differ widely."""
+    slates = np.minimum(np.ceil(3 * rng.pareto(1.3, users)), 5000)
+    engagements = rng.poisson(slates * 0.3 * (1 + lift) * rng.lognormal(0, 0.8, users))
+    groups = rng.integers(USER_GROUPS, size=users)
+    return Sums(*(np.bincount(groups, column, USER_GROUPS) for column in (engagements, slates)))
+
+
+def test_an_a_a_experiment_with_heavy_users_shows_a_false_lift_no_more_often_than_promised():
+    rng, false_lifts, naive, false_splits, runs = np.random.default_rng(4), 0, 0, 0, 2000
+    for _ in range(runs):
+        control, arm = arm_with_heavy_users(rng), arm_with_heavy_users(rng)
+        low, high = lift_over(control, arm).interval
+        false_lifts += not low < 0 < high
+        error = (1 / control.engagement.sum() + 1 / arm.engagement.sum()) ** 0.5
+        naive += abs(np.log(arm.per_slate / control.per_slate)) > 1.96 * error
+        false_splits += split_is_off({"a": control.slates, "b": arm.slates}, {"a": 1, "b": 1})
+    print(f"false lifts {false_lifts / runs:.1%}, taking events as independent {naive / runs:.1%}")
+    assert false_lifts <= 0.05 * runs < 0.5 * runs < naive
+    assert false_splits <= 0.002 * runs
+
+
+def test_a_real_lift_and_a_wrong_split_are_found():
+    rng = np.random.default_rng(5)
+    control, arm = arm_with_heavy_users(rng, 200_000), arm_with_heavy_users(rng, 100_000, lift=0.3)
+    low, high = lift_over(control, arm).interval
+    assert 0.1 < low < 0.3 < high
+    slates = {"a": control.slates, "b": arm.slates}
+    assert split_is_off(slates, {"a": 1, "b": 1})
+    assert not split_is_off(slates, {"a": 2, "b": 1})

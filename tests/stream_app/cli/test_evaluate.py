@@ -1,0 +1,95 @@
+import gzip
+import json
+import random
+
+import numpy as np
+import pytest
+
+from tests.samples import engagement, json_lines, request, served
+from tests.system import parsed_lines, slateblend
+
+CHANCE = {"music": 0.05, "podcast": 0.2}
+
+
+@pytest.fixture(scope="module")
+def logs(tmp_path_factory):
+    """An experiment's log, with repeats. With a share s of podcasts, it earns 0.25 + 0.75 s."""
+    folder, rng = tmp_path_factory.mktemp("logs"), random.Random(0)
+    arms = {
+        "control": {"traffic": 1, "strategy": "score"},
+        "a": {"traffic": 2},
+        "b": {"traffic": 2, "budget": "music=1,podcast=1"},
+    }
+    (folder / "p.json").write_text(
+        json.dumps({"budget": "music=8,podcast=2", "slate_size": 5, "arms": arms})
+    )
+    requests = json_lines(request(f"r{n}", {"music": 5, "podcast": 5}) for n in range(8000))
+    impressions = parsed_lines(
+        slateblend("blend", "-", "--policy", folder / "p.json", stdin=requests).stdout
+    )
+    events = [
+        engagement(each["request_id"], item["item_id"], action, value=10)
+        for each in impressions
+        for item in each["items"]
+        for action in ["view"] + ["Play"] * (rng.random() < CHANCE[item["content_type"]])
+    ]
+    (folder / "i.gz").write_bytes(
+        gzip.compress(json_lines([*impressions, *impressions[:500], served(), b"{"]))
+    )
+    (folder / "e").write_bytes(json_lines(events + events[:9000]))
+    return ["evaluate", "--impressions", folder / "i.gz", "--engagements", folder / "e"]
+
+
+def test_it_finds_the_truth_in_a_log_of_several_policies_with_repeats(logs, tmp_path):
+    files = ["--plot", tmp_path / "sweep.png", "--export", tmp_path / "arrays.npz"]
+    result = json.loads(
+        slateblend(
+            *logs, "--budget", "music=6,podcast=4", "--sweep", "podcast", "--json", *files
+        ).stdout
+    )
+    assert result["interval"][0] < 0.55 < result["interval"][1] < result["interval"][0] + 0.1
+    assert result["by_type"]["podcast"]["estimate"] == pytest.approx(0.4, abs=0.04)
+    for point in result["sweep"][:9]:
+        assert point["estimate"] == pytest.approx(0.25 + 0.75 * point["share"], rel=0.15)
+    notes = " ".join(result["notes"])
+    for words in (
+        "is deterministic",
+        "500 repeated",
+        "1 impressions of another ranker",
+        "line 8502",
+    ):
+        assert words in notes
+    assert (tmp_path / "sweep.png").read_bytes().startswith(b"\x89PNG")
+
+    arrays = np.load(tmp_path / "arrays.npz")
+    assert len(np.unique(arrays["slate_id"])) == result["slates"]
+    for name, suffix in (
+        ("item_position", "_item_position"),
+        ("cascade", "_cascade"),
+        ("slate", ""),
+    ):
+        weights = arrays[f"evaluation_policy_pscore{suffix}"] / arrays[f"pscore{suffix}"]
+        estimate = (weights * arrays["reward"]).sum() / result["slates"]
+        assert estimate == pytest.approx(result["estimators"][name]["estimate"])
+
+
+def test_values_of_one_action_in_one_arm_as_a_table(logs):
+    table = slateblend(
+        *logs, "--budget", "music=1,podcast=1", "--action", "PLAY", "--value", "--arm", "b"
+    ).stdout
+    assert table.startswith("Value of 'play' engagements per slate: 6.")
+    assert "item_position (default)" in table
+
+
+@pytest.mark.parametrize(
+    ("options", "stdin", "message"),
+    [
+        (["--budget", "music=1,podcast=1", "--arm", "control"], b"", "is deterministic"),
+        (["--budget", "music=1,podcast=1", "--action", "clik"], b"", "try view, play"),
+        (["--policy", "-"], b'{"budget": "music=1", "strategy": "mmr"}', "those were not logged"),
+        (["--budget", "music=1", "--sweep", "podcast"], b"", "not in the target's budget"),
+    ],
+)
+def test_what_it_cannot_answer_gets_one_sentence(logs, options, stdin, message):
+    (line,) = slateblend(*logs, *options, stdin=stdin, status=1).stderr.splitlines()
+    assert message in line
