@@ -6,10 +6,10 @@ from pathlib import Path
 
 import click
 
-from benchmarks import drift, function, latency, memory, throughput
+from benchmarks import drift, evaluation, function, latency, memory, throughput
 from benchmarks.rig import Rig
 
-PARTS = ("function", "streams", "memory", "drift")
+PARTS = ("function", "streams", "memory", "evaluation", "drift")
 
 
 @click.command()
@@ -28,6 +28,8 @@ def main(parts: tuple[str, ...], rounds: int) -> None:
     if "memory" in parts:
         with Rig() as rig:
             memory.run(rig)
+    if "evaluation" in parts:
+        evaluation.run()
     if "drift" in parts:
         print()
         drift.main()

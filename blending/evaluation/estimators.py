@@ -11,7 +11,12 @@ import numpy as np
 from blending.budget import Budget
 from blending.evaluation.intervals import USER_GROUPS, jackknife_variance, student_975, user_group
 from blending.evaluation.logged import CannotEvaluate, LoggedSlate, Obstacle, obstacle_to
-from blending.evaluation.probabilities import SlateArrays, TargetProbabilities, target_probabilities
+from blending.evaluation.probabilities import (
+    SlateArrays,
+    TargetProbabilities,
+    expected_square_weight,
+    target_probabilities,
+)
 from blending.portable import Floats
 
 WEIGHTINGS = ("item_position", "cascade", "slate")
@@ -24,6 +29,8 @@ _OTHER = "(other)"
 # More than this, and leaving such slates out could bias the estimate noticeably.
 _MAX_UNSUPPORTED = 0.01
 _LEAST_GROUPS = 10
+_REQUESTS_SAMPLED = 32
+_MAX_WEIGHT = 1e100
 
 _WHY: Mapping[Obstacle, str] = {
     "deterministic": "their strategy, {}, is deterministic, so they show nothing of other slates",
@@ -72,12 +79,19 @@ class Evaluator:
         self._earned: dict[str, Floats] = {}
         self._slates = np.zeros(USER_GROUPS)
         self._logged = 0.0
+        self._expected_squares = 0.0
+        self._unknown_types: set[str] | None = None
         self.obstacles: Counter[tuple[Obstacle, str]] = Counter()
 
     def add(
         self, slates: Sequence[LoggedSlate], target: Budget, arrays: SlateArrays | None = None
     ) -> tuple[SlateArrays, TargetProbabilities] | None:
         """Returns the usable slates and their probabilities. `arrays` saves building those anew."""
+        unknown = {
+            name for name, _ in target.positive if not any(name in s.pool_sizes for s in slates)
+        }
+        known_before = self._unknown_types is not None
+        self._unknown_types = unknown & (self._unknown_types or set()) if known_before else unknown
         obstacles = [obstacle_to(slate, target) for slate in slates]
         self.obstacles.update(filter(None, obstacles))
         usable = list(compress(slates, [obstacle is None for obstacle in obstacles]))
@@ -85,9 +99,10 @@ class Evaluator:
             return None
         log = arrays if arrays is not None and arrays.slates == usable else SlateArrays(usable)
         wanted = target_probabilities(log, target)
-        cascade = np.cumprod(np.where(wanted.filled, wanted.steps / log.steps, 1.0), axis=1)
-        weights = [wanted.propensities / log.propensities, cascade, cascade[:, -1:]]
-        stacked = np.stack([weight * wanted.filled for weight in weights], axis=1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            cascade = np.cumprod(np.where(wanted.filled, wanted.steps / log.steps, 1.0), axis=1)
+            weights = [wanted.propensities / log.propensities, cascade, cascade[:, -1:]]
+        stacked = np.stack([np.fmin(w, _MAX_WEIGHT) * wanted.filled for w in weights], axis=1)
 
         membership = np.zeros((USER_GROUPS, len(usable)))
         membership[[user_group(slate.unit) for slate in usable], range(len(usable))] = 1
@@ -109,11 +124,18 @@ class Evaluator:
             self._earned[name] = added(self._earned.get(name), stacked * rewards[:, None])
         self._slates += membership.sum(axis=1)
         self._logged += float(log.rewards.sum())
+        sample = usable[:: 1 + len(usable) // _REQUESTS_SAMPLED]
+        squares = [expected_square_weight(slate, target) or 1.0 for slate in sample]
+        self._expected_squares += len(usable) * float(np.mean(squares))
         return log, wanted
 
     def result(self) -> Evaluation:
         """Raises CannotEvaluate."""
         slates = int(self._slates.sum())
+        if self._unknown_types:
+            raise CannotEvaluate(
+                f"it has no content type {min(self._unknown_types)!r}; is it misspelt?"
+            )
         notes = self._notes_on_obstacles(slates)
         if np.count_nonzero(self._slates) < _LEAST_GROUPS:
             raise CannotEvaluate(f"too few effective samples: {slates} slates, of very few users")
@@ -123,6 +145,11 @@ class Evaluator:
             for suffix in ("", "_normalised")
         }
         default = estimators[DEFAULT_ESTIMATOR]
+        if not default.reliable and default.effective_samples >= LEAST_EFFECTIVE_SAMPLES:
+            raise CannotEvaluate(
+                "much of what the target would show is all but absent from the log, as when the "
+                "logging policy is nearly deterministic"
+            )
         if not default.reliable:
             raise CannotEvaluate(
                 f"too few effective samples: {slates:,} slates are worth about "
@@ -175,8 +202,12 @@ class Evaluator:
 
         positions, weight = filled[0].sum(), weights[0].sum()
         effective = slates[0] * weight**2 / (positions * self._squares[:, weighting].sum() or 1)
-        # Weights that fall far short of their mean show that the heavy ones have not been seen.
-        reliable = effective >= LEAST_EFFECTIVE_SAMPLES and weight >= positions / 2
+        # The other weightings' mean square is at least that of item-position weights.
+        effective = min(effective, slates[0] ** 2 / self._expected_squares)
+        # The weights' mean should be 1. If it is plainly less, the heavy ones have not been seen.
+        means = weights.sum(axis=1) / np.maximum(filled.sum(axis=1), 1)
+        allowance = 0.02 + 5 * float(np.sqrt(jackknife_variance(means[1:])))
+        reliable = effective >= LEAST_EFFECTIVE_SAMPLES and means[0] > 1 - allowance
         return Estimate(
             *with_interval(sum(values.values(), 0 * slates)),
             float(effective),

@@ -1,7 +1,7 @@
 """What probabilities a target budget would have given the logged slates."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -93,3 +93,27 @@ def target_probabilities(log: SlateArrays, target: Budget) -> TargetProbabilitie
     return TargetProbabilities(
         np.where(drawn, propensities, fillers), np.where(drawn, steps, 1.0), drawn | fillers
     )
+
+
+def expected_square_weight(slate: LoggedSlate, target: Budget) -> float | None:
+    """The item-position weights' mean square over all slates that this request could have had.
+
+    A sample's own weights look even in just those samples that lack the rare heavy ones. This does
+    not depend on the draw. None where the logging probabilities cannot be rebuilt.
+    """
+    if slate.strategy == "softmax":
+        return None
+    logged, wanted = (_tables(slate, shares) for shares in (slate.budget, target))
+    squares = positions = 0.0
+    for name, table in wanted.items():
+        under = logged[name][: len(table), : table.shape[1]]
+        squares += np.divide(table**2, under, out=np.zeros_like(table), where=under > 0).sum()
+        positions += table.sum()
+    return squares / positions if positions else None
+
+
+def _tables(slate: LoggedSlate, budget: Mapping[str, float]) -> Mapping[str, Floats]:
+    shares = tuple((n, s) for n, s in budget.items() if s > 0 and slate.pool_sizes.get(n))
+    sizes = tuple(min(slate.pool_sizes[name], slate.slate_size) for name, _ in shares)
+    length = min(sum(sizes), slate.slate_size)
+    return PROPENSITY_TABLES[shares, sizes, length].by_type if shares else {}

@@ -62,8 +62,9 @@ def evaluate(impressions: str, engagements: str, **options: Any) -> None:
     if swept and not all(swept in policy.shares for policy in targets.policies.values()):
         raise PlainError(f"--sweep names {swept!r}, which is not in the target's budget")
     reward, shares = Reward(action, options["value"]), run.SWEEP_SHARES if swept else ()
-    wanted = {"scope": scope, "arm": options["arm"], "version": options["policy_version"]}
-    filters = [(field, value) for field, value in wanted.items() if value is not None]
+    selection = run.Selection(
+        {"scope": scope, "arm": options["arm"], "version": options["policy_version"]}
+    )
     with (
         TextSource(impressions) as impressions_file,
         TextSource(engagements) as engagements_file,
@@ -73,15 +74,13 @@ def evaluate(impressions: str, engagements: str, **options: Any) -> None:
         log.load_engagements(records_with_progress(engagements_file))
         run.check_action(log, reward)
         one_pass = run.Pass(targets, swept, shares, export if options["export"] else None)
-        one_pass.read(
-            pair
-            for pair in log.slates(records_with_progress(impressions_file))
-            if all(getattr(pair[0].policy, field) == value for field, value in filters)
-        )
+        one_pass.read(filter(selection, log.slates(records_with_progress(impressions_file))))
         result, *swept_results = map(result_or_reason, one_pass.evaluators)
         notes = list(run.notes_on(log, one_pass))
         if isinstance(result, CannotEvaluate):
-            raise PlainError("; ".join([f"the log cannot answer: {result}", *notes]))
+            raise PlainError(
+                "; ".join([f"the log cannot answer: {result}", *selection.choices(), *notes])
+            )
         if options["export"]:
             export.save(options["export"])
     points = dict(zip(shares, swept_results, strict=True))

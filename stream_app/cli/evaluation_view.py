@@ -74,11 +74,7 @@ class Report:
 
     @property
     def _unit(self) -> str:
-        what = (
-            f"{printable(self.reward.action)!r} engagements"
-            if self.reward.action
-            else "engagements"
-        )
+        what = f"{self.reward.action!r} engagements" if self.reward.action else "engagements"
         return (
             f"Value of {what} per slate"
             if self.reward.by_value

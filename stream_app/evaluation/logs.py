@@ -66,7 +66,8 @@ class JoinedLog:
         self.actions: Counter[str] = Counter()
         self.faults: Counter[str] = Counter()
         self.first_faults: dict[str, str] = {}
-        self.repeats = self.foreign = 0
+        self.repeats = self.foreign = self.unmatched = 0
+        self.has_values = False
         # An empty name is a temporary file, which SQLite deletes.
         self._database = sqlite3.connect("")
         self._database.executescript(
@@ -86,7 +87,7 @@ class JoinedLog:
 
     def load_engagements(self, records: Iterable[FileRecord]) -> None:
         statement = "INSERT OR IGNORE INTO engagements VALUES (?, ?, ?, ?, ?, ?)"
-        self._database.executemany(statement, self._rows(records))
+        self.unmatched = self._database.executemany(statement, self._rows(records)).rowcount
 
     def slates(
         self, records: Iterable[FileRecord]
@@ -128,6 +129,7 @@ class JoinedLog:
             wanted = self._reward.action
             if event.action == wanted or (wanted is None and event.action != VIEW):
                 amount = event.value if self._reward.by_value else 1.0
+                self.has_values = self.has_values or bool(event.value)
                 kind = event.content_type or ""
                 yield (
                     event.request_id,
@@ -159,6 +161,7 @@ class JoinedLog:
         for identity, item_id, kind, amount, has_id in self._database.execute(query, [request]):
             matches = [at for at, item in enumerate(items) if str(item.item_id) == item_id]
             if matches:
+                self.unmatched -= 1
                 position = next(
                     (at for at in matches if items[at].content_type == kind), matches[0]
                 )

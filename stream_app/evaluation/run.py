@@ -13,6 +13,7 @@ from stream_app.evaluation.logs import JoinedLog, LoggedImpression, Reward
 from stream_app.policy.document import Policy
 from stream_app.policy.scopes import PolicySet
 
+_CHOICES_LISTED = 6
 SWEEP_SHARES = tuple(
     percent / 100 for percent in (0, 5, 10, 15, 20, 25, 30, 40, 50, 60, 70, 80, 90)
 )
@@ -81,6 +82,7 @@ def notes_on(log: JoinedLog, run: Pass) -> Iterable[str]:
     for kind, count in log.faults.items():
         yield f"{count:,} {kind} could not be read; the first at {log.first_faults[kind]}"
     for count, what in (
+        (log.unmatched, "engagements match no item of these impressions, and are not counted"),
         (log.repeats, "repeated impressions were left out"),
         (
             log.foreign,
@@ -101,3 +103,28 @@ def check_action(log: JoinedLog, reward: Reward) -> None:
         raise PlainError(
             f"no engagement has the action {reward.action!r}: try {', '.join(log.actions)}"
         )
+    if reward.by_value and not log.has_values:
+        raise PlainError("--value was given, but none of these engagements has a value")
+
+
+class Selection:
+    """Picks slates by their logging policy, and remembers what there was to pick from."""
+
+    def __init__(self, wanted: Mapping[str, str | None]) -> None:
+        self._wanted = wanted
+        self._found: dict[str, set[str]] = {field: set() for field in wanted}
+
+    def __call__(self, logged: tuple[LoggedImpression, LoggedSlate]) -> bool:
+        selected = True
+        for field, wanted in self._wanted.items():
+            value = getattr(logged[0].policy, field)
+            if value is not None and len(self._found[field]) < _CHOICES_LISTED:
+                self._found[field].add(value)
+            selected = selected and wanted in (None, value)
+        return selected
+
+    def choices(self) -> Iterator[str]:
+        for field, found in self._found.items():
+            if len(found) > 1 or (found and self._wanted[field] not in (None, *found)):
+                option = "policy-version" if field == "version" else field
+                yield f"--{option} can choose from {', '.join(sorted(found))}"

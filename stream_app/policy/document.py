@@ -137,6 +137,13 @@ class Policy(BaseModel):
     def _type_weights(cls, written: dict[str, float]) -> dict[str, float]:
         return Weighted(written).weights
 
+    @field_validator("weights", mode="before")
+    @classmethod
+    def _no_booleans(cls, written: Any) -> Any:
+        if isinstance(written, dict) and any(isinstance(w, bool) for w in written.values()):
+            raise ValueError("should be numbers")
+        return written
+
     @field_validator("pins")
     @classmethod
     def _pins(cls, written: dict[str, Any]) -> dict[str, Any]:
@@ -164,6 +171,11 @@ class Policy(BaseModel):
         for name in (self.strategy == "at_least" and self.protect) or ():
             if not self.shares.get(name):
                 raise ValueError(f"protect: {name!r} has no share in the budget")
+        for name in (self.weights or {}).keys() - self.shares.keys():
+            if close := difflib.get_close_matches(name[:64], list(self.shares), n=1, cutoff=0.85):
+                raise ValueError(
+                    f"weights: {name!r} is not in the budget (did you mean {close[0]!r}?)"
+                )
         # A policy that could not be read back from Redis must never be written there.
         if (self.arm_policies or self.pins or self.weights) and len(
             self.as_json().encode()

@@ -34,21 +34,11 @@ def tables(runs: Sequence[Run]) -> str:
     def last(outcome: Outcome) -> float:
         return outcome.podcast_share_by_day[-1]
 
-    others = [market for market in MARKETS if market != TUNED_IN]
     shares = _table(
-        f"Podcasts' share, for a target of {TARGET:.0%}, with mmr and weighted tuned in {TUNED_IN}",
-        [
-            "strategy",
-            f"{TUNED_IN}, first day",
-            f"{TUNED_IN}, last day",
-            *(f"{m}, first day" for m in others),
-        ],
+        f"Podcasts' share on the first day → the last, for a target of {TARGET:.0%}",
+        ["strategy", *(f"market {m}" + " (tuned here)" * (m == TUNED_IN) for m in MARKETS)],
         (
-            [
-                s,
-                *(figure(s, TUNED_IN, day, ".1%") for day in (first, last)),
-                *(figure(s, m, first, ".1%") for m in others),
-            ]
+            [s, *(" → ".join(figure(s, m, day, ".0%") for day in (first, last)) for m in MARKETS)]
             for s in LIVED
         ),
     )
@@ -130,5 +120,6 @@ def draw(runs: Sequence[Run], folder: Path) -> None:
                 )
                 panel.scatter(plays, listeners, label=strategy, **style)
             panel.set(title=f"Market {market}", xlabel="Plays per slate")
+            panel.locator_params(axis="x", nbins=5)
         panels[0].set(ylabel="First-time listeners", ylim=(0, None))
         panels[-1].legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import binom, t
 
-from blending import CannotEvaluate, LoggedSlate, evaluate, sweep
+from blending import CannotEvaluate, LoggedSlate, blend, evaluate, sweep
 from blending.evaluation.intervals import USER_GROUPS, student_975
 from blending.evaluation.lift import Sums, lift_over, split_is_off
 from tests.known_truth import LOGGING, POSSIBLE, TARGET, draw_log, truth
@@ -79,6 +79,7 @@ def test_one_users_many_slates_widen_the_interval():
         ({"budget": {"music": 0.7, "podcast": 0.3, "video": 0}}, TARGET, r"never could \(video\)"),
         ({}, {"music": 1}, "scores were not logged"),
         ({"propensities": [None]}, TARGET, "no logged propensities"),
+        ({}, {"music": 1, "podcasts": 1}, "no content type 'podcasts'"),
         ({"unit": "one user"}, TARGET, "very few users"),
         ({}, {"music": 1, "podcast": 1, "video": 500}, "too few effective samples"),
     ],
@@ -89,6 +90,33 @@ def test_it_says_when_the_log_cannot_answer(change, target, message):
     ]
     with pytest.raises(CannotEvaluate, match=message):
         evaluate(log, target)
+
+
+def blended_log(rng, count, **options):
+    types = ["music"] * 10 + ["podcast"] * 10
+    for number in range(count):
+        slate = blend(
+            rng.random(20), types, "music=8,podcast=2", seed=rng.integers(2**62), **options
+        )
+        yield LoggedSlate(
+            slate.content_types, slate.ranks, slate.propensities.tolist(), slate.step_probabilities,
+            [1] * 10, {"music": 10, "podcast": 10}, 10, options.get("strategy", "multinomial"),
+            {"music": 0.8, "podcast": 0.2}, f"{options}{number}",
+        )  # fmt: skip
+
+
+def test_a_far_target_is_refused_even_when_the_samples_weights_happen_to_look_even():
+    log = blended_log(np.random.default_rng(6), 3000)
+    typical = [slate for slate in log if slate.content_types.count("podcast") < 5]
+    with pytest.raises(CannotEvaluate, match="worth about 14 "):
+        evaluate(typical, "music=4,podcast=6")
+
+
+def test_nearly_deterministic_slates_in_the_log_are_not_taken_for_evidence():
+    rng = np.random.default_rng(7)
+    log = [*blended_log(rng, 700), *blended_log(rng, 200, strategy="softmax", temperature=1e-3)]
+    with pytest.raises(CannotEvaluate, match="nearly deterministic"):
+        evaluate(log, "music=8,podcast=2")
 
 
 def test_students_quantile():

@@ -56,6 +56,7 @@ def test_every_strategy_survives_being_stored():
         ({"lambda": 2}, "lambda"),
         ({"lambda_": 1}, "did you mean 'lambda'"),
         ({"weights": {"music": 0}}, "must be positive"),
+        ({"weights": {"podcasts": 2}}, "did you mean 'podcast'"),
         ({"pins": {"first": "music"}}, "position 'first'"),
         ({"pins": {"0": {"id": 1}}}, "a pin is"),
         ({"temperature": 0}, "temperature"),

@@ -3,7 +3,7 @@
 Every key starts with `NS:v1:{0}:`. The braces keep what one script touches in one cluster slot.
 
     r:REQUEST        an open request: minute, experiment, user group, series, length, each
-                     position's state and item, then a mark for each engagement that has been counted
+                     position's state and item, then a mark for each counted engagement
     d:LETTER         a dead letter that was counted within the join window
     waiting          request -> engagements that came before their impression
     waiting-until    the same requests, by their deadline

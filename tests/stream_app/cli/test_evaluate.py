@@ -36,7 +36,9 @@ def logs(tmp_path_factory):
     (folder / "i.gz").write_bytes(
         gzip.compress(json_lines([*impressions, *impressions[:500], served(), b"{"]))
     )
-    (folder / "e").write_bytes(json_lines(events + events[:9000]))
+    (folder / "e").write_bytes(
+        json_lines([*events, *events[:9000], engagement("lost", action="play")])
+    )
     return ["evaluate", "--impressions", folder / "i.gz", "--engagements", folder / "e"]
 
 
@@ -55,6 +57,7 @@ def test_it_finds_the_truth_in_a_log_of_several_policies_with_repeats(logs, tmp_
     for words in (
         "is deterministic",
         "500 repeated",
+        "1 engagements match no",
         "1 impressions of another ranker",
         "line 8502",
     ):
@@ -85,6 +88,7 @@ def test_values_of_one_action_in_one_arm_as_a_table(logs):
     ("options", "stdin", "message"),
     [
         (["--budget", "music=1,podcast=1", "--arm", "control"], b"", "is deterministic"),
+        (["--budget", "music=1,podcast=1", "--arm", "c"], b"", "choose from a, b, control"),
         (["--budget", "music=1,podcast=1", "--action", "clik"], b"", "try view, play"),
         (["--policy", "-"], b'{"budget": "music=1", "strategy": "mmr"}', "those were not logged"),
         (["--budget", "music=1", "--sweep", "podcast"], b"", "not in the target's budget"),
