@@ -32,7 +32,7 @@ def main(parts: tuple[str, ...], rounds: int) -> None:
         evaluation.run()
     if "drift" in parts:
         print()
-        drift.main()
+        drift.run()
 
 
 main()

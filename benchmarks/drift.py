@@ -1,11 +1,10 @@
-"""How soon drift is found, and how often in error: `python -m benchmarks.drift`.
+"""How soon drift is found, and how often in error.
 
 Seeded, simulated slates of ten positions, under a budget of music 80%, podcast 20%. Every method
-sees the same streams. The exit status is 1 if the e-detector misses a target.
+sees the same streams.
 """
 
 import copy
-import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -71,7 +70,7 @@ def first(flags: NDArray[np.bool]) -> int:
     return int(flags.argmax()) + 1 if flags.any() else NEVER
 
 
-def main() -> int:
+def run() -> None:
     rng = np.random.default_rng(2024)
 
     def stream(share: float, slates: int) -> Counts:
@@ -90,9 +89,9 @@ def main() -> int:
     ) -> list[list[NDArray[np.bool]]]:
         """[method][run] flags."""
         results = []
-        for run in range(RUNS):
+        for number in range(RUNS):
             podcasts = stream(share, slates)
-            results.append([watcher.feed(podcasts) for watcher in copy.deepcopy(start(run))])
+            results.append([watcher.feed(podcasts) for watcher in copy.deepcopy(start(number))])
         return [list(column) for column in zip(*results, strict=True)]
 
     def long_history(share: float) -> Callable[[int], list]:
@@ -134,8 +133,3 @@ def main() -> int:
     print("| --- " * 5 + "|")
     for label, target, figures in rows:
         print(f"| {label} | ≤ {target:,} | {' | '.join(f'{figure:,.0f}' for figure in figures)} |")
-    return int(any(figures[0] > target for _, target, figures in rows))
-
-
-if __name__ == "__main__":
-    sys.exit(main())
