@@ -10,6 +10,7 @@ import msgspec
 from msgspec import Meta
 
 from blending.evaluation.logged import LoggedSlate
+from blending.names import canonical_name
 from blending.slate import MAX_POSITIONS
 from stream_app.events.dead_letters import Refusal
 from stream_app.events.engagements import VIEW, read_engagement
@@ -28,6 +29,9 @@ class _Item(msgspec.Struct, gc=False):
     rank: _Count
     propensity: _Probability | None
     step_probability: _Probability
+
+    def __post_init__(self) -> None:
+        self.content_type = canonical_name(self.content_type)
 
 
 class _Policy(msgspec.Struct, gc=False):
@@ -48,8 +52,14 @@ class LoggedImpression(msgspec.Struct, gc=False):
     market: str | None = None
     user_id: str | int | None = None
 
+    def __post_init__(self) -> None:
+        self.surface = canonical_name(self.surface)
+        self.market = self.market and canonical_name(self.market)
+        self.pool_sizes = {canonical_name(name): n for name, n in self.pool_sizes.items()}
+        self.policy.budget = {canonical_name(name): s for name, s in self.policy.budget.items()}
 
-_impressions = RecordDecoder(LoggedImpression)
+
+_impressions = RecordDecoder(LoggedImpression, strict=False)
 
 
 @dataclass(frozen=True)

@@ -41,8 +41,9 @@ def _exact_number(text: str) -> Decimal:
 
 
 class RecordDecoder(Generic[T]):
-    def __init__(self, shape: type[T]) -> None:
-        self._decode = msgspec.json.Decoder(shape, float_hook=_exact_number).decode
+    def __init__(self, shape: type[T], *, strict: bool = True) -> None:
+        """Unless `strict`, "7" and 7.0 will do for a whole number, as warehouses export them."""
+        self._decode = msgspec.json.Decoder(shape, strict=strict, float_hook=_exact_number).decode
 
     def decode_clean(self, payload: bytes | None) -> T | None:
         """The quick way: None unless this is standard JSON of just the right shape.

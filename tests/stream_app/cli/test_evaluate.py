@@ -1,6 +1,7 @@
 import gzip
 import json
 import random
+import re
 
 import numpy as np
 import pytest
@@ -74,6 +75,17 @@ def test_it_finds_the_truth_in_a_log_of_several_policies_with_repeats(logs, tmp_
         weights = arrays[f"evaluation_policy_pscore{suffix}"] / arrays[f"pscore{suffix}"]
         estimate = (weights * arrays["reward"]).sum() / result["slates"]
         assert estimate == pytest.approx(result["estimators"][name]["estimate"])
+
+
+def test_a_log_that_went_through_a_warehouse_gives_the_same_answer(logs, tmp_path):
+    text = gzip.decompress(logs[2].read_bytes()).decode().replace('"podcast"', '" Podcast"')
+    text = re.sub(r'"rank": (\d+)', r'"rank": "\1"', text).replace('size": 5', 'size": 5.0')
+    (tmp_path / "i").write_text(text, encoding="utf-16")
+    options = [*logs[3:], "--budget", "music=6,podcast=4", "--json"]
+    assert (
+        slateblend(*logs[:2], tmp_path / "i", *options).stdout
+        == slateblend(*logs[:3], *options).stdout
+    )
 
 
 def test_values_of_one_action_in_one_arm_as_a_table(logs):
