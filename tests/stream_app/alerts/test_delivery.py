@@ -69,7 +69,7 @@ def test_every_receiver_gets_firing_then_resolved_in_its_own_format(system, inbo
 
 def test_faults_are_retried_in_order_and_hold_up_no_other_receiver(system, inbox):
     settings = all_receivers(inbox)
-    inbox.answers["pagerduty"] += ["hang"]
+    inbox.answers["pagerduty"] += ["hang"] * 10
     inbox.answers["slack-t0ken"] += [(400, {})]
     inbox.answers["hook-t0ken"] += [
         (429, {"Retry-After": 3}),
