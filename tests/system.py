@@ -217,4 +217,8 @@ class System:
         def caught_up():
             return self.committed(kind, role) == self.end_offsets(kind)
 
-        wait_until(caught_up, f"the lag on {kind} to be 0", seconds)
+        try:
+            wait_until(caught_up, f"the lag on {kind} to be 0", seconds)
+        except AssertionError as error:
+            error.add_note(f"committed {self.committed(kind, role)} of {self.end_offsets(kind)}")
+            raise

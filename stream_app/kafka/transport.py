@@ -73,7 +73,8 @@ class _BatchConsumer(Service):
         self._backlog: list[ConsumerRecord] = []
         self._backlog_ends: dict[TopicPartition, int] = {}
         self._acknowledged: dict[TopicPartition, int] = {}
-        self._committed: dict[TopicPartition, int] = {}
+        self._commit: asyncio.Future[None] | None = None
+        self._committed_at = time.monotonic()
         self._goals: dict[TopicPartition, tuple[float, int]] = {}
         self._batch_out = asyncio.Lock()
         self._committing = asyncio.Lock()
@@ -128,7 +129,16 @@ class _BatchConsumer(Service):
     async def on_start(self) -> None:
         await self._kafka.start()
         for routine in (self._consume, self._commit_regularly, self._watch_for_silence):
-            self.add_future(routine())
+            self.add_future(self._for_as_long_as_the_app(routine))
+
+    async def _for_as_long_as_the_app(self, routine: Callable[[], Awaitable[None]]) -> None:
+        """Faust lets a task that meets a cancelled future end in silence, and runs on."""
+        try:
+            await routine()
+        except asyncio.CancelledError as error:
+            if self.should_stop:
+                raise
+            raise PlainError(f"a Kafka call was cancelled in {routine.__name__}") from error
 
     async def on_stop(self) -> None:
         async def leave() -> None:
@@ -171,24 +181,33 @@ class _BatchConsumer(Service):
         return behind
 
     async def commit(self) -> None:
-        """A commit that fails costs repeats, never a loss, so it is no reason to stop."""
+        """A commit that fails costs repeats, never a loss, so it is no reason to stop at once.
+
+        Every offset is sent each time, which mends a commit that a broker has lost. One that is
+        under way is never cancelled: aiokafka would still send it, perhaps after a newer one.
+        """
         async with self._committing:
-            offsets = dict(self._acknowledged.items() - self._committed.items())
-            if not offsets:
-                return
-            try:
-                async with asyncio.timeout(_COMMIT_TIMEOUT_SECONDS):
-                    await self._kafka.commit(offsets)
-                self._committed.update(offsets)
-            except (KafkaError, TimeoutError) as error:
-                log.debug("Offsets were not committed.", error=repr(error))
+            if self._commit is not None:
+                await asyncio.wait([self._commit], timeout=_COMMIT_TIMEOUT_SECONDS)
+                if not self._commit.done():
+                    return
+            self._commit = asyncio.ensure_future(self._send_offsets(dict(self._acknowledged)))
+            await asyncio.wait([self._commit], timeout=_COMMIT_TIMEOUT_SECONDS)
+
+    async def _send_offsets(self, offsets: dict[TopicPartition, int]) -> None:
+        try:
+            if offsets:
+                await self._kafka.commit(offsets)
+            self._committed_at = time.monotonic()
+        except KafkaError as error:
+            log.debug("Offsets were not committed.", error=repr(error))
 
     async def give_up_partitions(self) -> None:
         self.assigned = False
         async with self._batch_out:
             self._backlog = []
             await self.commit()
-            self._acknowledged, self._committed, self._goals = {}, {}, {}
+            self._acknowledged, self._goals = {}, {}
 
     async def take_partitions(self, partitions: Iterable[TopicPartition]) -> None:
         assigned = {TP(*partition) for partition in partitions}
@@ -280,7 +299,8 @@ class _BatchConsumer(Service):
             if (fetch and fetch != last_fetch) or (resting and await self._broker_answers()):
                 self.heard_from_broker_at = time.monotonic()
             last_fetch = fetch
-            silence = time.monotonic() - self.heard_from_broker_at
+            # A worker that fetches but cannot commit is no more use than one that hears nothing.
+            silence = time.monotonic() - min(self.heard_from_broker_at, self._committed_at)
             if silence > self._settings.kafka_timeout_seconds:
                 raise PlainError(
                     f"Kafka has not answered, or has lacked a topic, for {silence:.0f} s"
