@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pytest
 
+from blending import LoggedSlate, evaluate
 from tests.samples import engagement, json_lines, request, served
 from tests.system import parsed_lines, slateblend
 
@@ -109,3 +110,13 @@ def test_values_of_one_action_in_one_arm_as_a_table(logs):
 def test_what_it_cannot_answer_gets_one_sentence(logs, options, stdin, message):
     (line,) = slateblend(*logs, *options, stdin=stdin, status=1).stderr.splitlines()
     assert message in line
+
+
+def test_the_library_reads_a_workers_impressions():
+    requests = json_lines(request(f"r{n}", {"music": 12, "podcast": 1}) for n in range(200))
+    output = slateblend("blend", "-", "--budget", "music=7,podcast=3", stdin=requests).stdout
+    impressions = parsed_lines(output)
+    slates = [LoggedSlate.from_impression(each, [1] * 10) for each in impressions]
+    assert evaluate(slates, "music=7,podcast=3").estimate == pytest.approx(10)
+    with pytest.raises(ValueError, match="10 items but 1 rewards"):
+        LoggedSlate.from_impression(impressions[0], [1])
