@@ -69,7 +69,7 @@ async def run_worker(settings: Settings, role: str) -> None:
             topics = [settings.topic(kind) for kind in MONITORED_TOPICS]
             apps.append(BatchApp(settings, "monitor", topics, monitor))
             receivers.append(Topic(publisher, settings.topic("alerts")))
-            alerts = AlertService(client, settings, policies, apps[-1], receivers, metrics)
+            alerts = AlertService(client, settings, policies, apps[-1].progress, receivers, metrics)
             closers.append(alerts.stop)
             background.append(alerts.run())
             if settings.webhook_url and not settings.webhook_secret:

@@ -14,7 +14,7 @@ from stream_app.concurrency import in_daemon_thread
 from stream_app.events.dead_letters import DeadLetter
 from stream_app.events.engagements import read_engagement
 from stream_app.events.served import read_served
-from stream_app.kafka.transport import Batch
+from stream_app.kafka.consumer import Batch
 from stream_app.logs import Outage
 from stream_app.metrics import Metrics
 from stream_app.settings import Settings

@@ -13,7 +13,7 @@ from stream_app.alerts.courier import Courier
 from stream_app.alerts.judge import Judge
 from stream_app.alerts.receivers.receiver import Receiver
 from stream_app.concurrency import in_daemon_thread
-from stream_app.kafka.transport import BatchApp
+from stream_app.kafka.progress import Progress
 from stream_app.logs import Outage
 from stream_app.metrics import Metrics
 from stream_app.settings import Settings
@@ -32,13 +32,13 @@ class AlertService:
         client: redis.Redis,
         settings: Settings,
         policies: PolicyWatcher,
-        monitor: BatchApp,
+        progress: Progress,
         receivers: Sequence[Receiver],
         metrics: Metrics,
     ) -> None:
         self._store = AlertStore(client, settings.namespace)
         self._tallies = TallyWriter(client, settings)
-        self._consumer, self._metrics = monitor.batches, metrics
+        self._progress, self._metrics = progress, metrics
         self._partitions: list[tuple[str, int]] = []
         names = [receiver.name for receiver in receivers]
         self._judge = Judge(client, settings, policies, lambda: self._partitions, names)
@@ -88,8 +88,8 @@ class AlertService:
         asked_at = time.monotonic()
         leads = await in_daemon_thread(partial(self._store.lead, self._name, _LEASE_SECONDS))
         self._leads_until = asked_at + _LEASE_SECONDS - 1 if leads else 0.0
-        self._partitions = self._consumer.all_partitions()
-        behind = self._consumer.seconds_behind()
+        self._partitions = self._progress.all_partitions()
+        behind = self._progress.seconds_behind()
         await in_daemon_thread(partial(self._tallies.report_progress, behind))
         self._outage.ends()
         await asyncio.sleep(_PAUSE_SECONDS)

@@ -10,6 +10,7 @@ from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 from aiokafka.client import AIOKafkaClient
 
 from stream_app.errors import PlainError
+from stream_app.kafka import closed_sockets, lenient_headers
 from stream_app.limits import MAX_RECORD_BYTES
 from stream_app.settings import Settings
 
@@ -29,7 +30,9 @@ class NotReady(PlainError):
 
 
 def client_options(settings: Settings) -> dict[str, Any]:
-    """What every aiokafka client is created with."""
+    """What every aiokafka client is created with. It also mends two defects of aiokafka."""
+    closed_sockets.install()
+    lenient_headers.install()
     return {"bootstrap_servers": settings.kafka_brokers.split(","), "client_id": "slateblend"}
 
 

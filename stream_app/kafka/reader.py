@@ -7,7 +7,6 @@ from typing import Literal, Self
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition, errors
 
 from stream_app.errors import PlainError
-from stream_app.kafka import lenient_headers
 from stream_app.kafka.cluster import client_options, explain, unreachable
 from stream_app.settings import Settings
 
@@ -18,7 +17,6 @@ class TopicReader:
     def __init__(self, settings: Settings, topic: str, start: Literal["beginning", "end"]) -> None:
         self._settings, self._topic, self._start = settings, topic, start
         self._ends: dict[TopicPartition, int] = {}
-        lenient_headers.install()
         self._consumer = AIOKafkaConsumer(
             topic,
             **client_options(settings),

@@ -1,0 +1,109 @@
+"""Ends a consumer that is alive but gets nowhere.
+
+aiokafka retries the brokers that it knows for ever, never returns to the bootstrap list, and does
+not notice when one of its own tasks has died.
+"""
+
+import asyncio
+import time
+from typing import NamedTuple
+
+import structlog
+from aiokafka import TopicPartition
+
+from stream_app.errors import PlainError
+from stream_app.kafka.consumer import BatchConsumer
+
+WORRYING_SECONDS = 10
+# An agent's own time-out on a write names the cause better, so it gets to end first.
+_AGENTS_GRACE_SECONDS = 30
+
+log = structlog.get_logger()
+
+
+class Stall(NamedTuple):
+    seconds: float
+    what: str
+
+    def __str__(self) -> str:
+        return f"{self.what} for {self.seconds:.0f} s"
+
+
+class Watchdog:
+    def __init__(self, consumer: BatchConsumer, timeout_seconds: float) -> None:
+        self._consumer, self._kafka, self._timeout = consumer, consumer.kafka, timeout_seconds
+        self._heard_at = time.monotonic()
+        # For each partition: the stamp of its latest fetch, and when it was last in good order.
+        self._fetches: dict[TopicPartition, tuple[int | None, float]] = {}
+
+    def stall(self) -> Stall:
+        """The longest wait. In good health it is a second or two."""
+        return max(self._kafkas_stall(), self._agents_stall(), key=lambda stall: stall.seconds)
+
+    async def watch(self) -> None:
+        """Raises PlainError."""
+        warned = False
+        while True:
+            await asyncio.sleep(1)
+            await self._listen()
+            if self._consumer.stopping:
+                return
+            self._check_tasks()
+            kafkas, agents = self._kafkas_stall(), self._agents_stall()
+            if kafkas.seconds > self._timeout:
+                raise PlainError(str(kafkas))
+            if agents.seconds > self._timeout + _AGENTS_GRACE_SECONDS:
+                raise PlainError(str(agents))
+            if kafkas.seconds > WORRYING_SECONDS and not warned:
+                log.warning("Waiting for Kafka to answer.", group=self._consumer.group)
+            warned = kafkas.seconds > WORRYING_SECONDS
+
+    def _kafkas_stall(self) -> Stall:
+        waits = [
+            (self._heard_at, "Kafka has not answered, or has lacked a topic,"),
+            (self._consumer.committed_at, "Kafka has not taken a commit"),
+        ]
+        if self._fetches:
+            (topic, number), (_, at) = min(self._fetches.items(), key=lambda entry: entry[1][1])
+            waits.append((at, f"Kafka has not answered for partition {number} of {topic}"))
+        since, what = min(waits, key=lambda wait: wait[0])
+        return Stall(time.monotonic() - since, what)
+
+    def _agents_stall(self) -> Stall:
+        since = self._consumer.batch_out_since
+        seconds = 0 if since is None else time.monotonic() - since
+        return Stall(seconds, f"the agent of {self._consumer.group} has not finished a batch")
+
+    async def _listen(self) -> None:
+        now, partitions = time.monotonic(), self._consumer.partitions
+        before, self._fetches = self._fetches, {}
+        for partition in partitions or ():
+            stamp = self._kafka.last_poll_timestamp(partition)
+            last_stamp, in_order_at = before.get(partition, (None, now))
+            if stamp != last_stamp:
+                self._heard_at = in_order_at = now
+            elif self._need_not_be_fetched(partition):
+                in_order_at = now
+            self._fetches[partition] = stamp, in_order_at
+        # Nothing may be fetched while an agent works or waits, or while there are no partitions.
+        resting = self._consumer.backlog or partitions == set()
+        if resting and self._heard_at < now and await self._broker_answers():
+            self._heard_at = time.monotonic()
+
+    def _need_not_be_fetched(self, partition: TopicPartition) -> bool:
+        """Its records wait their turn, or it is offline, which no other worker could mend."""
+        leader = self._kafka._client.cluster.leader_for_partition(partition)
+        return partition in self._kafka._fetcher._records or leader == -1
+
+    async def _broker_answers(self) -> bool:
+        update = asyncio.ensure_future(self._kafka._client.force_metadata_update())
+        await asyncio.wait([update], timeout=2)
+        answered = update.done() and not update.cancelled() and bool(update.result())
+        # A broker that has come back without the topics is no use until a restart creates them.
+        return answered and all(map(self._kafka.partitions_for_topic, self._kafka.subscription()))
+
+    def _check_tasks(self) -> None:
+        for task in (self._kafka._client._sync_task, self._kafka._fetcher._fetch_task):
+            if task.done():
+                cause = None if task.cancelled() else task.exception()
+                raise PlainError(f"a task of the Kafka client has died ({cause!r})") from cause
