@@ -10,6 +10,7 @@ import msgspec
 from benchmarks import report
 from benchmarks.workload import BUDGET, POLICIES, POOLS, request
 from blending.propensity_tables import PROPENSITY_TABLES
+from blending.quotas import ALLOTMENTS
 from stream_app.blender import blend_record
 from stream_app.events.dead_letters import Refusal
 from stream_app.policy.document import policy_from
@@ -59,8 +60,9 @@ def _microseconds(cases: dict[str, Case], rounds: int = ROUNDS) -> dict[str, lis
     times: dict[str, list[float]] = {name: [] for name in cases}
     for _ in range(1 + rounds):
         for name, (function, payloads) in cases.items():
-            if name == "varying" or len(payloads) == 1:
+            if name.endswith("varying") or len(payloads) == 1:
                 PROPENSITY_TABLES.clear()
+                ALLOTMENTS.clear()
             started = time.process_time()
             for payload in payloads:
                 function(payload)
@@ -78,6 +80,8 @@ def run() -> None:
     scopes = PolicySet(
         {f"s{n}": policy_from({"budget": BUDGET | {"music": 70 + n / 1000}}) for n in range(10_000)}
     )
+    full = _many(dict.fromkeys(eight, 30), 300, slate_size=30)
+    wide = _many(dict.fromkeys(thirty, 10), 300)
     deep = dict.fromkeys(BUDGET, 100)
 
     def across(count: int) -> Case:
@@ -92,12 +96,16 @@ def run() -> None:
                 _blending(),
                 [p.replace(b'"t-', b"").replace(b'", "content', b', "content') for p in usual],
             ),
-            "full": (_under(eight), _many(dict.fromkeys(eight, 30), 300, slate_size=30)),
+            "full": (_under(eight), full),
             "varying": (_under(eight), varying),
+            "even": (_under(BUDGET, strategy="even"), usual),
+            "even full": (_under(eight, strategy="even"), full),
+            "even varying": (_under(eight, strategy="even"), varying),
+            "even 30 types": (_under(thirty, strategy="even"), wide),
             "1,000 candidates": (_blending(), _many({t: 10 * n for t, n in POOLS.items()}, 200)),
             "300 candidates": (_blending(), _many(deep, 300)),
             "100 positions": (_blending(), _many(deep, 300, slate_size=100)),
-            "30 types": (_under(thirty), _many(dict.fromkeys(thirty, 10), 300)),
+            "30 types": (_under(thirty), wide),
         }
     )
     times |= _microseconds({"1,000 scopes": across(1000), "10,000 scopes": across(10_000)}, 3)
@@ -112,6 +120,10 @@ def run() -> None:
             "full",
             "≤ 30, aim 3",
         ),
+        ("`even`, against `multinomial`", "even", "usual", "≤ 2"),
+        ("The same, with eight types and 30 positions", "even full", "full", "≤ 2"),
+        ("The same, with short pools and a cold cache", "even varying", "varying", "≤ 2"),
+        ("The same, with 30 types", "even 30 types", "30 types", "≤ 2"),
         ("1,000 candidates, against 100", "1,000 candidates", "usual", "≤ 12"),
         ("100 positions, against 10 (300 candidates)", "100 positions", "300 candidates", ""),
         ("30 types, against 3 (300 candidates)", "30 types", "300 candidates", ""),

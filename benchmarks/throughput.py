@@ -21,7 +21,7 @@ def _blend(rig: Rig, backlog: System, program: str, workers: int = 1) -> Measure
 def _monitor(rig: Rig, backlog: System) -> tuple[Measured, float, float]:
     """Also Redis's bytes of memory, and its own microseconds of CPU, for each request."""
     with rig.system(impressions_topic=backlog.topic("impressions")) as system:
-        reader = TallyReader(system.redis, system.namespace)
+        reader = TallyReader(system.keyspace)
 
         def counted() -> int:
             return sum(series.slates for series in reader.hours().series.values())

@@ -15,7 +15,7 @@ from blending.pools import Pools, build_pools
 from blending.portable import Floats
 from blending.randomness import RequestRandom
 from blending.slate import MAX_POSITIONS, Slate
-from blending.strategies import strategy_named
+from blending.strategies import check_needs_no_scores, strategy_named
 
 Weights = Mapping[Any, Any] | str
 
@@ -99,12 +99,17 @@ def blend(
 
 
 def propensities(
-    budget: Weights, pool_sizes: Mapping[Any, int], slate_size: int = 10
+    budget: Weights,
+    pool_sizes: Mapping[Any, int],
+    slate_size: int = 10,
+    *,
+    strategy: str = "multinomial",
 ) -> dict[str, Floats]:
-    """Multinomial blending's [rank, position] propensities for each type of the budget.
+    """[rank, position] propensities for each type of the budget, under multinomial or even.
 
     A table has a row for each of the pool's best `slate_size` items. No scores are needed.
     """
+    check_needs_no_scores(strategy)
     size = _checked_size(slate_size)
     shares = Budget(budget)
     sizes = {canonical_name(label(name)): operator.index(n) for name, n in pool_sizes.items()}
@@ -112,15 +117,20 @@ def propensities(
         raise ValueError("a pool size cannot be negative")
     depths = [min(sizes.get(name, 0), size) for name in shares]
     types = np.repeat(np.array(list(shares), object), depths)
-    matrix = blend(np.zeros(len(types)), types, shares, size, seed=0).propensity_matrix()
+    slate = blend(np.zeros(len(types)), types, shares, size, seed=0, strategy=strategy)
+    matrix = slate.propensity_matrix()
     return dict(zip(shares, np.split(matrix, np.cumsum(depths)[:-1]), strict=True))
 
 
 def expected_counts(
-    budget: Weights, pool_sizes: Mapping[Any, int], slate_size: int = 10
+    budget: Weights,
+    pool_sizes: Mapping[Any, int],
+    slate_size: int = 10,
+    *,
+    strategy: str = "multinomial",
 ) -> dict[str, float]:
-    """The mean number of positions that multinomial blending gives each type of the budget."""
-    tables = propensities(budget, pool_sizes, slate_size)
+    """The mean number of positions of each type of the budget, under multinomial or even."""
+    tables = propensities(budget, pool_sizes, slate_size, strategy=strategy)
     return {name: round(float(table.sum()), 10) for name, table in tables.items()}
 
 

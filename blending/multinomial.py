@@ -10,18 +10,18 @@ With music at 70% and podcasts at 30%, and one podcast in the pool:
 
 import math
 from bisect import bisect_right
-from itertools import accumulate, islice
+from itertools import accumulate
 from typing import NamedTuple
 
 from blending import portable
 from blending.budget import Budget
 from blending.cache import BoundedCache
-from blending.names import canonical_name
 from blending.pools import C, Pools
-from blending.propensity_tables import PROPENSITY_TABLES, Shares
+from blending.propensity_tables import PROPENSITY_TABLES
 from blending.randomness import RequestRandom
 from blending.score import certain_slate
 from blending.slate import Slate
+from blending.supply import Shares, fill_with_unbudgeted, supply_in
 
 
 class Multinomial:
@@ -31,14 +31,10 @@ class Multinomial:
         self, pools: Pools[C], budget: Budget | None, size: int, random: RequestRandom
     ) -> Slate[C]:
         by_type = pools.by_type
-        shares = tuple(
-            [entry for entry in budget.positive if entry[0] in by_type] if budget else ()
-        )
+        shares, _, length = supply = supply_in(by_type, budget, size)
         if not shares:
             return certain_slate(pools.ranked[:size])
-        pool_sizes = tuple([min(len(by_type[name]), size) for name, _ in shares])
-        length = min(size, sum(pool_sizes))
-        tables, expected_counts = PROPENSITY_TABLES[shares, pool_sizes, length]
+        tables, expected_counts = PROPENSITY_TABLES[supply]
 
         candidates, content_types, ranks, propensities, steps = [], [], [], [], []
         log_probability = 0.0
@@ -62,7 +58,7 @@ class Multinomial:
             candidates, content_types, ranks, propensities, steps, log_probability,
             expected_counts, tables,
         )  # fmt: skip
-        return slate if length == size else _fill_with_unbudgeted(slate, pools, size)
+        return slate if length == size else fill_with_unbudgeted(slate, pools, size)
 
 
 class _Wheel(NamedTuple):
@@ -82,20 +78,3 @@ def _wheel(shares: Shares) -> _Wheel:
 
 
 _WHEELS = BoundedCache(_wheel, lambda shares, _: 400 + 250 * len(shares), max_bytes=16 * 2**20)
-
-
-def _fill_with_unbudgeted(slate: Slate[C], pools: Pools[C], size: int) -> Slate[C]:
-    """Every budgeted pool is empty: types that the budget does not name take the rest, by score."""
-    drawn = slate.expected_counts or {}
-    rest = (c for c in pools.ranked if canonical_name(c.content_type) not in drawn)
-    filler = certain_slate(list(islice(rest, size - len(slate.candidates))))
-    return Slate(
-        slate.candidates + filler.candidates,
-        slate.content_types + filler.content_types,
-        slate.ranks + filler.ranks,
-        [*slate.propensities, *filler.propensities],
-        slate.step_probabilities + filler.step_probabilities,
-        slate.log_probability,
-        {**drawn, **(filler.expected_counts or {})},
-        slate.tables,
-    )

@@ -10,8 +10,7 @@ import numpy as np
 from blending.cache import BoundedCache
 from blending.portable import Floats, round_significant
 from blending.race import race_tables
-
-Shares = tuple[tuple[str, float], ...]
+from blending.supply import Supply
 
 _CACHE_BYTES = 48 * 2**20
 # Bookkeeping per type in a cache entry: its array's header, its part of the key, two dict slots.
@@ -24,8 +23,8 @@ class PropensityTables(NamedTuple):
     expected_counts: Mapping[str, float]
 
 
-def _tables_for(key: tuple[Shares, tuple[int, ...], int]) -> PropensityTables:
-    shares, pool_sizes, length = key
+def _tables_for(supply: Supply) -> PropensityTables:
+    shares, pool_sizes, length = supply
     tables = _compute([share for _, share in shares], pool_sizes, length)
     counts = round_significant(np.array([table.sum() for table in tables])).tolist()
     rounded = [round_significant(table) for table in tables]
@@ -38,7 +37,6 @@ def _tables_for(key: tuple[Shares, tuple[int, ...], int]) -> PropensityTables:
     )
 
 
-#: By shares, pool sizes and length. All are positive, and the pools can fill that length.
 PROPENSITY_TABLES = BoundedCache(
     _tables_for,
     lambda _, tables: sum(table.nbytes + _BYTES_PER_TYPE for table in tables.by_type.values()),

@@ -1,26 +1,37 @@
 """Every strategy, by the name that policies use."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from blending.at_least import AtLeast
+from blending.even import Even
 from blending.mmr import Mmr
 from blending.multinomial import Multinomial
 from blending.pinned import Pinned
+from blending.propensity_tables import PROPENSITY_TABLES, PropensityTables
+from blending.quotas import ALLOTMENTS
 from blending.score import Score
 from blending.slate import Strategy
 from blending.softmax import Softmax
+from blending.supply import Supply
 from blending.weighted import Weighted
 
 STRATEGIES: Mapping[str, type[Strategy]] = {
     "multinomial": Multinomial,
+    "even": Even,
     "at_least": AtLeast,
     "mmr": Mmr,
     "pinned": Pinned,
     "score": Score,
     "softmax": Softmax,
     "weighted": Weighted,
+}
+
+#: The strategies whose propensities need no scores, only the pools' sizes.
+TABLES: Mapping[str, Callable[[Supply], PropensityTables]] = {
+    "multinomial": PROPENSITY_TABLES.__getitem__,
+    "even": lambda supply: ALLOTMENTS[supply].tables,
 }
 
 _OPTIONS = {name: inspect.signature(kind).parameters for name, kind in STRATEGIES.items()}
@@ -30,6 +41,11 @@ def options_of(name: str) -> list[str]:
     if name not in STRATEGIES:
         raise ValueError(f"{name!r} is not a strategy: choose from {', '.join(STRATEGIES)}")
     return list(_OPTIONS[name])
+
+
+def check_needs_no_scores(name: str) -> None:
+    if name not in TABLES:
+        raise ValueError(f"strategy is {name!r}, but must be {' or '.join(TABLES)}")
 
 
 def strategy_named(name: str, **options: Any) -> Strategy:

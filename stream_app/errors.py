@@ -1,10 +1,27 @@
 """The error that reaches a person as one sentence, without a traceback."""
 
+from collections.abc import Iterator
+
 from pydantic import ValidationError
 
 
 class PlainError(Exception):
     """The message names the cause and, where there is one, the remedy."""
+
+
+class NotReady(PlainError):
+    """A server cannot be used yet, but waiting may help."""
+
+    def __init__(self, awaited: str, remedy: str) -> None:
+        super().__init__(f"cannot reach {awaited}: {remedy}")
+        self.awaited, self.remedy = awaited, remedy
+
+
+def causes_of(error: BaseException | None) -> Iterator[BaseException]:
+    """The error, and each one that led to it."""
+    while error is not None:
+        yield error
+        error = error.__cause__ or error.__context__
 
 
 def describe_faults(error: ValidationError, prefix: str = "") -> str:

@@ -1,13 +1,14 @@
 """Settings, from SLATEBLEND_* environment variables. docs/settings.md describes each."""
 
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 from urllib.parse import urlsplit
 
 from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
+    FilePath,
     SecretStr,
     ValidationError,
     field_validator,
@@ -16,11 +17,13 @@ from pydantic import (
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from stream_app.errors import PlainError, describe_faults
+from stream_app.secret_files import read_secret_files
+from stream_app.tls import TlsFiles
 
 ENV_PREFIX = "SLATEBLEND_"
 TOPIC_KINDS = ("candidates", "impressions", "engagements", "alerts", "dead-letters")
 
-_BROKER = re.compile(r"(?:\w+://)?([\w.-]+|\[[\da-fA-F:]+\])(?::(\d{1,5}))?/?")
+_ADDRESS = re.compile(r"(?:\w+://)?([\w.-]+|\[[\da-fA-F:]+\])(?::(\d{1,5}))?/?")
 
 
 def _kafka_name(name: str) -> str:
@@ -39,9 +42,36 @@ def _http_url(url: SecretStr) -> SecretStr:
     raise ValueError("should be a URL that starts with http:// or https://")
 
 
+def _addresses(default_port: int) -> AfterValidator:
+    def canonical(text: str) -> str:
+        addresses = []
+        for entry in re.split(r"[\s,;]+", text.strip(",; ")):
+            address = _ADDRESS.fullmatch(entry)
+            if address is None or not 0 < int(address[2] or default_port) < 65536:
+                raise ValueError("should be host:port, or several with commas between them")
+            addresses.append(f"{address[1]}:{address[2] or default_port}")
+        return ",".join(addresses)
+
+    return AfterValidator(canonical)
+
+
+def split_addresses(addresses: str) -> list[tuple[str, int]]:
+    parts = (address.rpartition(":") for address in addresses.split(","))
+    return [(host.strip("[]"), int(port)) for host, _, port in parts]
+
+
+def _token(token: SecretStr) -> SecretStr:
+    if not re.fullmatch(r"[!-~]+", token.get_secret_value()):
+        raise ValueError("may hold only ASCII without spaces: `openssl rand -hex 32` makes one")
+    return token
+
+
 SecretUrl = Annotated[SecretStr, AfterValidator(_http_url)]
 KafkaName = Annotated[str, AfterValidator(_kafka_name)]
 _AnyCase = BeforeValidator(lambda text: str(text).lower())
+_Capitals = BeforeValidator(lambda text: str(text).strip().upper())
+Protocol = Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"]
+Mechanism = Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"]
 
 
 class Settings(BaseSettings):
@@ -49,10 +79,31 @@ class Settings(BaseSettings):
         env_prefix=ENV_PREFIX, env_ignore_empty=True, frozen=True, allow_inf_nan=False
     )
 
-    kafka_brokers: str = "localhost:9092"
+    kafka_brokers: Annotated[str, _addresses(9092)] = "localhost:9092"
     kafka_timeout_seconds: float = Field(120, ge=5)
     kafka_session_seconds: float = Field(15, ge=6, le=300)
+    kafka_security_protocol: Annotated[Protocol, _Capitals] | None = None
+    kafka_sasl_mechanism: Annotated[Mechanism, _Capitals] = "SCRAM-SHA-512"
+    kafka_username: str | None = None
+    kafka_password: SecretStr | None = None
+    kafka_ca_file: FilePath | None = None
+    kafka_cert_file: FilePath | None = None
+    kafka_key_file: FilePath | None = None
+    kafka_key_password: SecretStr | None = None
+
     redis_url: SecretStr = SecretStr("redis://localhost:6379/0")
+    redis_username: str | None = None
+    redis_password: SecretStr | None = None
+    redis_ca_file: FilePath | None = None
+    redis_cert_file: FilePath | None = None
+    redis_key_file: FilePath | None = None
+    redis_key_password: SecretStr | None = None
+    redis_cluster: bool = False
+    redis_sentinels: Annotated[str, _addresses(26379)] | None = None
+    redis_sentinel_master: str = "mymaster"
+    redis_sentinel_password: SecretStr | None = None
+    redis_confirming_replicas: int = Field(0, ge=0)
+
     namespace: KafkaName = "slateblend"
     seed: str = "0"
 
@@ -66,10 +117,14 @@ class Settings(BaseSettings):
 
     http_host: str = "127.0.0.1"
     http_port: int = Field(6066, ge=0, le=65535)
+    api_token: Annotated[SecretStr, AfterValidator(_token)] | None = None
+    api_token_for_reads: bool = False
+    stall_seconds: float = Field(60, ge=3)
 
     join_window_seconds: float = Field(1800, ge=1, le=4 * 3600)
     view_settle_seconds: float = Field(10, ge=0)
     resolve_seconds: float = Field(10, ge=0)
+    hold_lapse_seconds: float = Field(60, ge=3)
     no_traffic_seconds: float = Field(300, ge=1)
     engagement_drop: float = Field(0.5, gt=0, lt=1)
     dead_letter_share: float = Field(0.01, gt=0, le=1)
@@ -93,17 +148,6 @@ class Settings(BaseSettings):
         """An env file saved on Windows leaves a carriage return on each value."""
         return value.strip() if isinstance(value, str) else value
 
-    @field_validator("kafka_brokers")
-    @classmethod
-    def _brokers(cls, text: str) -> str:
-        brokers = []
-        for entry in re.split(r"[\s,;]+", text.strip(",; ")):
-            broker = _BROKER.fullmatch(entry)
-            if broker is None or not 0 < int(broker[2] or 9092) < 65536:
-                raise ValueError("should be host:port, or several with commas between them")
-            brokers.append(f"{broker[1]}:{broker[2] or 9092}")
-        return ",".join(brokers)
-
     @field_validator("redis_url")
     @classmethod
     def _redis_url(cls, url: SecretStr) -> SecretStr:
@@ -125,6 +169,63 @@ class Settings(BaseSettings):
             raise ValueError(f"two {ENV_PREFIX}*_TOPIC settings name the same topic")
         return self
 
+    @model_validator(mode="after")
+    def _consistent_security(self) -> Self:
+        sasl, tls = self.kafka_protocol.startswith("SASL"), self.kafka_protocol.endswith("SSL")
+        apart = self.redis_cluster or self.redis_sentinels
+        for is_wrong, sentence in (
+            (
+                {bool(self.kafka_username), bool(self.kafka_password)} != {sasl},
+                "$KAFKA_USERNAME and $KAFKA_PASSWORD go together, "
+                "with a $KAFKA_SECURITY_PROTOCOL of SASL_SSL or SASL_PLAINTEXT",
+            ),
+            (
+                any(self.kafka_tls_files[1:]) and not tls,
+                "Kafka's certificates need a $KAFKA_SECURITY_PROTOCOL of SSL or SASL_SSL",
+            ),
+            (
+                any(self.redis_tls_files[1:]) and not self.redis_uses_tls,
+                "Redis's certificates need a $REDIS_URL that starts with rediss://",
+            ),
+            (self.kafka_key_file and not self.kafka_cert_file, "$KAFKA_CERT_FILE is missing"),
+            (self.redis_key_file and not self.redis_cert_file, "$REDIS_CERT_FILE is missing"),
+            (self.redis_cluster and self.redis_sentinels, "set $REDIS_CLUSTER or $REDIS_SENTINELS"),
+            (
+                apart and self.redis_url.get_secret_value().startswith("unix"),
+                "under Sentinel or in a Cluster, $REDIS_URL cannot be a socket",
+            ),
+            (
+                self.api_token_for_reads and not self.api_token,
+                "$API_TOKEN_FOR_READS needs $API_TOKEN",
+            ),
+        ):
+            if is_wrong:
+                raise ValueError(sentence.replace("$", ENV_PREFIX))
+        return self
+
+    @property
+    def kafka_protocol(self) -> Protocol:
+        """A password is sent without TLS only where that was asked for."""
+        if self.kafka_security_protocol:
+            return self.kafka_security_protocol
+        if self.kafka_username:
+            return "SASL_SSL"
+        return "SSL" if any(self.kafka_tls_files[1:]) else "PLAINTEXT"
+
+    @property
+    def kafka_tls_files(self) -> TlsFiles:
+        files = self.kafka_ca_file, self.kafka_cert_file, self.kafka_key_file
+        return TlsFiles(f"{ENV_PREFIX}KAFKA_", *files, self.kafka_key_password)
+
+    @property
+    def redis_tls_files(self) -> TlsFiles:
+        files = self.redis_ca_file, self.redis_cert_file, self.redis_key_file
+        return TlsFiles(f"{ENV_PREFIX}REDIS_", *files, self.redis_key_password)
+
+    @property
+    def redis_uses_tls(self) -> bool:
+        return self.redis_url.get_secret_value().startswith("rediss")
+
     def topic(self, kind: str) -> str:
         return getattr(self, f"{kind.replace('-', '_')}_topic") or f"{self.namespace}.{kind}"
 
@@ -132,11 +233,25 @@ class Settings(BaseSettings):
     def redis_address(self) -> str:
         """Safe to show: it has no password."""
         parts = urlsplit(self.redis_url.get_secret_value())
-        return f"{parts.hostname}:{parts.port or 6379}" if parts.hostname else parts.path
+        own = f"{parts.hostname}:{parts.port or 6379}" if parts.hostname else parts.path
+        return self.redis_sentinels or own
+
+
+def _is_secret(annotation: Any) -> bool:
+    return annotation is SecretStr or any(map(_is_secret, get_args(annotation)))
+
+
+#: By variable, each setting that may also come from a file.
+SECRETS = {
+    ENV_PREFIX + name.upper(): name
+    for name, field in Settings.model_fields.items()
+    if _is_secret(field.annotation)
+}
 
 
 def load_settings() -> Settings:
+    secrets: dict[str, Any] = {SECRETS[v]: text for v, text in read_secret_files(SECRETS).items()}
     try:
-        return Settings()
+        return Settings(**secrets)
     except ValidationError as error:
         raise PlainError(describe_faults(error, ENV_PREFIX)) from None

@@ -3,18 +3,21 @@
 import time
 from collections.abc import Mapping
 from datetime import UTC, datetime
+from typing import Literal
 
 import msgspec
-import redis
 
 from stream_app.alerts.book import firing_alerts
-from stream_app.alerts.rules.budget_drift import BudgetDrift
+from stream_app.alerts.rules.budget_drift import series_table
 from stream_app.events.alerts import Alert
 from stream_app.experiment import Experiment, read_experiment
+from stream_app.policy.document import Policy
 from stream_app.store.alerts import AlertStore
+from stream_app.store.connection import Keyspace
+from stream_app.store.corrections import CorrectionReader
 from stream_app.store.policies import PolicyStore
 from stream_app.store.tallies.experiments import ExperimentReader
-from stream_app.store.tallies.layout import FINE_SECONDS
+from stream_app.store.tallies.layout import FINE_SECONDS, series_id
 from stream_app.store.tallies.reader import SeriesTally, TallyReader, TypeTally
 
 
@@ -33,12 +36,26 @@ class TypeStatus(msgspec.Struct, frozen=True):
     engagements: dict[str, ActionStatus]
 
 
+class HoldStatus(msgspec.Struct, frozen=True):
+    """`probabilities` are those that slates are drawn by now."""
+
+    state: Literal["learning", "not_needed", "correcting", "lapsed"]
+    probabilities: dict[str, float]
+    cap: float
+    # The served shares that the latest requests allow, and how many requests that rests on.
+    attainable: dict[str, float] | None = None
+    requests: int = 0
+    since: datetime | None = None
+
+
 class ScopeStatus(msgspec.Struct, frozen=True):
     scope: str
     arm: str | None
     slates: int
     empty_slates: int
     types: dict[str, TypeStatus]
+    tolerance: float | None = None
+    hold: HoldStatus | None = None
 
 
 class Status(msgspec.Struct, frozen=True):
@@ -56,9 +73,9 @@ class Status(msgspec.Struct, frozen=True):
     dead_letters: dict[str, int]
 
 
-def read_status(client: redis.Redis, namespace: str, seconds: float | None = None) -> Status:
+def read_status(keyspace: Keyspace, seconds: float | None = None) -> Status:
     """Over the last `seconds`, widened to whole buckets, or over all that is retained."""
-    reader, store = TallyReader(client, namespace), AlertStore(client, namespace)
+    reader, store = TallyReader(keyspace), AlertStore(keyspace)
     now = time.time()
     since = None
     if seconds is None:
@@ -70,26 +87,36 @@ def read_status(client: redis.Redis, namespace: str, seconds: float | None = Non
         tallies = reader.minutes(buckets) if unit == 60 else reader.hours(buckets)
         since = datetime.fromtimestamp(buckets.start * unit, UTC)
 
-    ledger = PolicyStore(client, namespace).read()
-    judged = BudgetDrift().series
+    ledger = PolicyStore(keyspace).read()
+    judged = series_table()
     store.load([judged])
     last_budgets = {(series.scope, series.arm): series.budget for _, series in judged}
 
-    def budget_of(scope: str, arm: str | None) -> Mapping[str, float]:
+    corrections = CorrectionReader(store)
+    corrections.refresh()
+
+    def status_of(scope: str, arm: str | None) -> ScopeStatus:
         live = ledger.policy(scope)
         if live and arm is not None:
             live = live.arm_policies.get(arm)
-        return live.shares if live else last_budgets.get((scope, arm), {})
+        budget = live.shares if live else last_budgets.get((scope, arm), {})
+        series = tallies.series[scope, arm]
+        return ScopeStatus(
+            scope,
+            arm,
+            series.slates,
+            series.empty_slates,
+            _type_statuses(series, budget),
+            live.tolerance if live else None,
+            _hold_status(scope, arm, live, corrections) if live and live.holds else None,
+        )
 
-    experiments = ExperimentReader(client, namespace)
+    experiments = ExperimentReader(keyspace)
     seen_at = reader.last_progress()
     return Status(
         since,
         None if seen_at is None else datetime.fromtimestamp(int(seen_at), UTC),
-        [
-            _scope_status(*key, tallies.series[key], budget_of(*key))
-            for key in sorted(tallies.series, key=lambda key: (key[0], key[1] or ""))
-        ],
+        [status_of(*key) for key in sorted(tallies.series, key=lambda key: (key[0], key[1] or ""))],
         [
             read_experiment(experiments, scope, splits, live)
             for scope, splits in sorted(experiments.splits().items())
@@ -104,12 +131,28 @@ def read_status(client: redis.Redis, namespace: str, seconds: float | None = Non
     )
 
 
-def _scope_status(
-    scope: str, arm: str | None, series: SeriesTally, budget: Mapping[str, float]
-) -> ScopeStatus:
+def _hold_status(
+    scope: str, arm: str | None, policy: Policy, corrections: CorrectionReader
+) -> HoldStatus:
+    shares = dict(policy.shares)
+    holding = corrections.holdings.get(series_id(scope, arm).hex())
+    if holding is None or holding.policy_version != policy.version:
+        return HoldStatus("learning", shares, policy.hold_cap)
+    if corrections.has_lapsed:
+        return HoldStatus("lapsed", shares, policy.hold_cap)
+    return HoldStatus(
+        "correcting" if holding.probabilities else "not_needed",
+        holding.probabilities or shares,
+        policy.hold_cap,
+        holding.attainable,
+        holding.requests,
+        datetime.fromtimestamp(int(holding.since), UTC),
+    )
+
+
+def _type_statuses(series: SeriesTally, budget: Mapping[str, float]) -> dict[str, TypeStatus]:
     names = sorted({*budget, *series.types}, key=lambda name: (-budget.get(name, 0), name))
-    types = {name: _type_status(series.types[name], budget.get(name)) for name in names}
-    return ScopeStatus(scope, arm, series.slates, series.empty_slates, types)
+    return {name: _type_status(series.types[name], budget.get(name)) for name in names}
 
 
 def _type_status(tally: TypeTally, budget: float | None) -> TypeStatus:

@@ -16,14 +16,13 @@ from stream_app.alerts.receivers import http_receivers
 from stream_app.alerts.receivers.topic import Topic
 from stream_app.alerts.service import AlertService
 from stream_app.concurrency import first_of, in_daemon_thread
-from stream_app.errors import PlainError
-from stream_app.kafka.cluster import NotReady, ensure_topics
+from stream_app.errors import NotReady, PlainError
+from stream_app.kafka.cluster import ensure_topics
 from stream_app.kafka.publisher import Publisher
 from stream_app.kafka.transport import BatchApp
 from stream_app.metrics import Metrics
 from stream_app.settings import Settings
 from stream_app.store import connection
-from stream_app.store.policies import PolicyStore
 from stream_app.store.policy_watcher import PolicyWatcher
 from stream_app.store.tallies.writer import TallyWriter
 from stream_app.web.server import serving
@@ -43,8 +42,8 @@ async def run_worker(settings: Settings, role: str) -> None:
     for signal_number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(signal_number, stop.set)
 
-    metrics, client = Metrics(), connection.connect(settings)
-    policies = PolicyWatcher(PolicyStore(client, settings.namespace))
+    metrics, keyspace = Metrics(), connection.Keyspace(settings)
+    policies = PolicyWatcher(keyspace)
     roles = list(_TOPICS_OF_ROLE) if role == "all" else [role]
     receivers = http_receivers(settings) if "monitor" in roles else []
     async with AsyncExitStack() as stack:
@@ -64,12 +63,14 @@ async def run_worker(settings: Settings, role: str) -> None:
             blend = BlendAgent(settings, policies, publisher, dead_letters, metrics)
             apps.append(BatchApp(settings, "blend", [settings.topic("candidates")], blend))
         if "monitor" in roles:
-            tallies = TallyWriter(client, settings)
+            tallies = TallyWriter(keyspace, settings)
             monitor = MonitorAgent(settings, policies, tallies, dead_letters, metrics)
             topics = [settings.topic(kind) for kind in MONITORED_TOPICS]
             apps.append(BatchApp(settings, "monitor", topics, monitor))
             receivers.append(Topic(publisher, settings.topic("alerts")))
-            alerts = AlertService(client, settings, policies, apps[-1].progress, receivers, metrics)
+            alerts = AlertService(
+                keyspace, settings, policies, apps[-1].progress, receivers, metrics
+            )
             closers.append(alerts.stop)
             background.append(alerts.run())
             if settings.webhook_url and not settings.webhook_secret:
@@ -112,9 +113,9 @@ async def _wait_for_servers(settings: Settings, roles: list[str], policies: Poli
         try:
             await in_daemon_thread(policies.refresh)
         except redis.RedisError as error:
-            if not connection.is_passing(error):
+            if not connection.is_passing(error, settings):
                 raise PlainError(connection.explain(error, settings)) from None
-            remedy = "start it, or set SLATEBLEND_REDIS_URL"
+            remedy = connection.remedy_for_silence(error, settings)
             raise NotReady(f"Redis at {settings.redis_address}", remedy) from None
 
     async def have_topics() -> None:

@@ -22,12 +22,12 @@ def chance(content_type, rank, position):
     )
 
 
-def truth(weights, only=None):
+def truth(weights, only=None, slates_of=enumerate_slates):
     return np.mean(
         [
             sum(
                 float(p) * chance(kind, rank, at)
-                for slate, p in enumerate_slates(weights, pools, SIZE).items()
+                for slate, p in slates_of(weights, pools, SIZE).items()
                 for at, (kind, rank) in enumerate(slate)
                 if only in (None, kind)
             )

@@ -8,7 +8,6 @@ from stream_app.events.dead_letters import DeadLetter, Reason
 from stream_app.events.engagements import read_engagement
 from stream_app.events.served import read_served
 from stream_app.settings import Settings
-from stream_app.store.policies import PolicyStore
 from stream_app.store.policy_watcher import PolicyWatcher
 from stream_app.store.tallies.batch import Origin, TallyBatch
 from stream_app.store.tallies.writer import TallyWriter
@@ -20,7 +19,7 @@ PARTITION = ("topic", 0)
 class Monitor:
     def __init__(self, system):
         self.system, self.notices = system, []
-        self.policies = PolicyWatcher(PolicyStore(system.redis, system.namespace))
+        self.policies = PolicyWatcher(system.keyspace)
         self._offsets = count()
         system.hset("home", {"budget": BUDGET})
         self.policies.refresh()
@@ -29,11 +28,13 @@ class Monitor:
     def restart(self, **settings):
         quick = {"resolve_seconds": 0, "view_settle_seconds": 0}
         self.settings = Settings(**self.system.settings | quick | settings)
-        self.writer = TallyWriter(self.system.redis, self.settings)
+        self.writer = TallyWriter(self.system.keyspace, self.settings)
         self.judge = self.new_judge()
 
     def new_judge(self):
-        return Judge(self.system.redis, self.settings, self.policies, lambda: [PARTITION], ["test"])
+        return Judge(
+            self.system.keyspace, self.settings, self.policies, lambda: [PARTITION], ["test"]
+        )
 
     def origin(self):
         return Origin(*PARTITION, next(self._offsets), int(time.time() * 1000))
@@ -41,7 +42,9 @@ class Monitor:
     def count(self, records, origins=None, end_offset=2**40):
         """A record with `items` is an impression, one with `reason` a dead letter."""
         self.policies.refresh()
-        batch = TallyBatch(self.policies.current, lambda *_: end_offset)
+        batch = TallyBatch(
+            self.policies.current, lambda *_: end_offset, self.system.keyspace.shards
+        )
         for record, origin in zip(records, origins or iter(self.origin, None), strict=False):
             if "items" in record:
                 batch.add_slate(origin, read_served(encoded(record)))

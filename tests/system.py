@@ -5,7 +5,8 @@ import os
 import subprocess
 import sys
 import uuid
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
+from functools import cached_property
 
 import msgspec
 import redis
@@ -20,7 +21,9 @@ from confluent_kafka import (
 from confluent_kafka.admin import NewTopic, OffsetSpec
 
 from stream_app.demo.servers import child_process, free_port
+from stream_app.settings import Settings
 from stream_app.status import read_status
+from stream_app.store.connection import Keyspace
 from tests.samples import encoded
 from tests.servers.kafka import QUIET
 from tests.waiting import wait_until
@@ -128,11 +131,16 @@ class System:
                 worker.wait_for_log(f'{self.namespace}.{group}", "partitions"')
         return worker
 
+    @cached_property
+    def keyspace(self):
+        return self._cleanup.enter_context(closing(Keyspace(Settings(**self.settings))))
+
     def status(self):
-        return msgspec.to_builtins(read_status(self.redis, self.namespace))
+        return msgspec.to_builtins(read_status(self.keyspace))
 
     def hset(self, scope, policy):
-        self.redis.hset(f"{self.namespace}:policies", scope, encoded(policy))
+        key = f"{self.namespace}:policies"
+        self.keyspace.client_for(key).hset(key, scope, encoded(policy))
 
     def topic(self, kind):
         return f"{self.namespace}.{kind}"

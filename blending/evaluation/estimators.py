@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress, islice
 from typing import Any
 
@@ -10,14 +10,16 @@ import numpy as np
 
 from blending.budget import Budget
 from blending.evaluation.intervals import USER_GROUPS, jackknife_variance, student_975, user_group
-from blending.evaluation.logged import CannotEvaluate, LoggedSlate, Obstacle, obstacle_to
+from blending.evaluation.logged import CannotEvaluate, LoggedSlate, Obstacle, Target, obstacle_to
 from blending.evaluation.probabilities import (
     SlateArrays,
     TargetProbabilities,
-    expected_square_weight,
+    overlap,
     target_probabilities,
+    unsupported_slates,
 )
 from blending.portable import Floats
+from blending.strategies import check_needs_no_scores
 
 WEIGHTINGS = ("item_position", "cascade", "slate")
 DEFAULT_ESTIMATOR = "item_position"
@@ -32,6 +34,11 @@ _LEAST_GROUPS = 10
 _REQUESTS_SAMPLED = 32
 _MAX_WEIGHT = 1e100
 
+_NO_SUPPORT = (
+    "the log has no support for {:.2%} of the target's positions, because even blending never "
+    "shows a type more often than its quota rounded up, nor less often than rounded down; "
+    "the estimate leaves those positions out, and is too low"
+)
 _WHY: Mapping[Obstacle, str] = {
     "deterministic": "their strategy, {}, is deterministic, so they show nothing of other slates",
     "no_probabilities": "they have no logged propensities ({})",
@@ -50,7 +57,7 @@ class Estimate:
     estimate: float
     interval: tuple[float, float]
     effective_samples: float
-    #: False where the weights are too uneven for the interval to be trusted.
+    #: False where the weights are too uneven, or the log too narrow, to trust the interval.
     reliable: bool
     by_type: Mapping[str, tuple[float, tuple[float, float]]]
 
@@ -67,6 +74,9 @@ class Evaluation:
     logged: float
     slates: int
     notes: Sequence[str]
+    #: The part of the target's positions that a log of even blending never shows, and that the
+    #: estimates therefore leave out. Above 1%, none of them is `reliable`.
+    unsupported: float = 0.0
 
 
 class Evaluator:
@@ -79,20 +89,22 @@ class Evaluator:
         self._earned: dict[str, Floats] = {}
         self._slates = np.zeros(USER_GROUPS)
         self._logged = 0.0
-        self._expected_squares = 0.0
+        self._expected_squares = self._unsupported = 0.0
         self._unknown_types: set[str] | None = None
         self.obstacles: Counter[tuple[Obstacle, str]] = Counter()
 
     def add(
-        self, slates: Sequence[LoggedSlate], target: Budget, arrays: SlateArrays | None = None
+        self, slates: Sequence[LoggedSlate], target: Target, arrays: SlateArrays | None = None
     ) -> tuple[SlateArrays, TargetProbabilities] | None:
         """Returns the usable slates and their probabilities. `arrays` saves building those anew."""
         unknown = {
-            name for name, _ in target.positive if not any(name in s.pool_sizes for s in slates)
+            name
+            for name, _ in target.budget.positive
+            if not any(name in s.pool_sizes for s in slates)
         }
         known_before = self._unknown_types is not None
         self._unknown_types = unknown & (self._unknown_types or set()) if known_before else unknown
-        obstacles = [obstacle_to(slate, target) for slate in slates]
+        obstacles = [obstacle_to(slate, target.budget) for slate in slates]
         self.obstacles.update(filter(None, obstacles))
         usable = list(compress(slates, [obstacle is None for obstacle in obstacles]))
         if not usable:
@@ -125,8 +137,9 @@ class Evaluator:
         self._slates += membership.sum(axis=1)
         self._logged += float(log.rewards.sum())
         sample = usable[:: 1 + len(usable) // _REQUESTS_SAMPLED]
-        squares = [expected_square_weight(slate, target) or 1.0 for slate in sample]
+        squares = [overlap(slate, target).square_weight or 1.0 for slate in sample]
         self._expected_squares += len(usable) * float(np.mean(squares))
+        self._unsupported += unsupported_slates(usable, target)
         return log, wanted
 
     def result(self) -> Evaluation:
@@ -157,8 +170,13 @@ class Evaluator:
             )
         if not self._earned:
             raise CannotEvaluate("none of the usable slates earned anything")
+        logged, unsupported = self._logged / slates, round(float(self._unsupported) / slates, 12)
+        if unsupported:
+            notes.insert(0, _NO_SUPPORT.format(unsupported))
+        if unsupported > _MAX_UNSUPPORTED:
+            estimators = {name: replace(each, reliable=False) for name, each in estimators.items()}
         return Evaluation(
-            default.estimate, default.interval, estimators, self._logged / slates, slates, notes
+            default.estimate, default.interval, estimators, logged, slates, notes, unsupported
         )
 
     def _notes_on_obstacles(self, slates: int) -> list[str]:
@@ -207,6 +225,8 @@ class Evaluator:
         # The weights' mean should be 1. If it is plainly less, the heavy ones have not been seen.
         means = weights.sum(axis=1) / np.maximum(filled.sum(axis=1), 1)
         allowance = 0.02 + 5 * float(np.sqrt(jackknife_variance(means[1:])))
+        if WEIGHTINGS[weighting] == DEFAULT_ESTIMATOR:
+            allowance += self._unsupported / slates[0]
         reliable = effective >= LEAST_EFFECTIVE_SAMPLES and means[0] > 1 - allowance
         return Estimate(
             *with_interval(sum(values.values(), 0 * slates)),
@@ -221,7 +241,7 @@ def _widened(sums: Floats, width: int) -> Floats:
 
 
 def add_to_each(
-    evaluators: Sequence[Evaluator], slates: Sequence[LoggedSlate], targets: Sequence[Budget]
+    evaluators: Sequence[Evaluator], slates: Sequence[LoggedSlate], targets: Sequence[Target]
 ) -> None:
     arrays = None
     for evaluator, target in zip(evaluators, targets, strict=True):
@@ -237,19 +257,25 @@ def result_or_reason(evaluator: Evaluator) -> Evaluation | CannotEvaluate:
 
 
 def sweep(
-    slates: Iterable[LoggedSlate], budgets: Iterable[Mapping[Any, Any] | str]
+    slates: Iterable[LoggedSlate],
+    budgets: Iterable[Mapping[Any, Any] | str],
+    *,
+    strategy: str = "multinomial",
 ) -> list[Evaluation | CannotEvaluate]:
     """`evaluate` for several budgets in one pass. An unanswerable one gives its reason."""
-    targets, remaining = [Budget(budget) for budget in budgets], iter(slates)
+    check_needs_no_scores(strategy)
+    targets, remaining = [Target(Budget(budget), strategy) for budget in budgets], iter(slates)
     evaluators = [Evaluator() for _ in targets]
     while chunk := list(islice(remaining, CHUNK_SLATES)):
         add_to_each(evaluators, chunk, targets)
     return [result_or_reason(evaluator) for evaluator in evaluators]
 
 
-def evaluate(slates: Iterable[LoggedSlate], budget: Mapping[Any, Any] | str) -> Evaluation:
-    """What multinomial blending under `budget` would have earned. Raises CannotEvaluate."""
-    (result,) = sweep(slates, [budget])
+def evaluate(
+    slates: Iterable[LoggedSlate], budget: Mapping[Any, Any] | str, *, strategy: str = "multinomial"
+) -> Evaluation:
+    """What `budget` would have earned, under multinomial or even. Raises CannotEvaluate."""
+    (result,) = sweep(slates, [budget], strategy=strategy)
     if isinstance(result, CannotEvaluate):
         raise result
     return result

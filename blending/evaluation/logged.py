@@ -2,11 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from blending.budget import Budget
 
 Obstacle = Literal["deterministic", "no_probabilities", "never_shown", "needs_scores"]
+
+
+class Target(NamedTuple):
+    budget: Budget
+    strategy: str = "multinomial"
 
 
 class CannotEvaluate(ValueError):
@@ -25,6 +30,7 @@ class LoggedSlate:
     pool_sizes: Mapping[str, int]
     slate_size: int
     strategy: str
+    #: The shares that the slate was drawn by. Under `hold`, these are the corrected ones.
     budget: Mapping[str, float]
     #: The user or, where there is none, the request. One unit's slates may depend on each other.
     unit: str
@@ -46,14 +52,14 @@ class LoggedSlate:
             impression["pool_sizes"],
             impression["slate_size"],
             policy["strategy"],
-            policy["budget"],
+            policy.get("probabilities") or policy["budget"],
             impression.get("user_id") or impression["request_id"],
         )
 
 
 def obstacle_to(slate: LoggedSlate, target: Budget) -> tuple[Obstacle, str] | None:
     """Why the slate cannot speak for the target, with the strategy or content type at fault."""
-    if slate.strategy not in ("multinomial", "at_least", "softmax"):
+    if slate.strategy not in ("multinomial", "even", "at_least", "softmax"):
         return "deterministic", slate.strategy
     if None in slate.propensities:
         return "no_probabilities", slate.strategy

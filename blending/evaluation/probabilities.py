@@ -7,10 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from blending.budget import Budget
-from blending.evaluation.logged import LoggedSlate
+from blending.evaluation.logged import LoggedSlate, Target
 from blending.portable import Floats
-from blending.propensity_tables import PROPENSITY_TABLES
+from blending.quotas import ALLOTMENTS
+from blending.strategies import TABLES
+from blending.supply import Supply, logged_supply
+
+Integers = NDArray[np.int64]
 
 
 class SlateArrays:
@@ -46,9 +49,10 @@ class TargetProbabilities(NamedTuple):
     filled: NDArray[np.bool]
 
 
-def target_probabilities(log: SlateArrays, target: Budget) -> TargetProbabilities:
+def target_probabilities(log: SlateArrays, target: Target) -> TargetProbabilities:
     """For slates to which `obstacle_to` has found none."""
-    names, shares = [n for n, _ in target.positive], np.array([s for _, s in target.positive])
+    positive = target.budget.positive
+    names = [name for name, _ in positive]
     pools = np.array([[slate.pool_sizes.get(name, 0) for name in names] for slate in log.slates])
     pools = np.minimum(pools, log.sizes[:, None])
     drawn_lengths = np.minimum(pools.sum(axis=1), log.sizes)
@@ -60,7 +64,7 @@ def target_probabilities(log: SlateArrays, target: Budget) -> TargetProbabilitie
     ]
 
     running, steps = np.zeros(kinds.shape), np.zeros(kinds.shape)
-    for kind, share in enumerate(shares):
+    for kind, (_, share) in enumerate(positive):
         is_kind = kinds == kind
         taken = np.cumsum(is_kind, axis=1) - is_kind
         running += share * (taken < pools[:, kind, None])
@@ -75,45 +79,72 @@ def target_probabilities(log: SlateArrays, target: Budget) -> TargetProbabilitie
     for (length, *sizes), rows in alike.items():
         if not length:
             continue
-        live = [kind for kind, size in enumerate(sizes) if size]
-        key = (
-            tuple(target.positive[kind] for kind in live),
-            tuple(sizes[kind] for kind in live),
-            length,
-        )
-        tables, width = PROPENSITY_TABLES[key].by_type, min(length, len(positions))
+        supply = logged_supply(dict(zip(names, sizes, strict=True)), dict(positive), length)
+        width = min(length, len(positions))
         stacked = np.zeros((len(names) + 1, length + 1, length))
-        for kind in live:
-            stacked[kind, : len(tables[names[kind]])] = tables[names[kind]]
-        ranks = np.minimum(log.ranks[rows, :width], length)
-        propensities[rows, :width] = stacked[kinds[rows, :width], ranks, positions[:width]]
+        for name, table in TABLES[target.strategy](supply).by_type.items():
+            stacked[names.index(name), : len(table)] = table
+        own_kinds, ranks = kinds[rows, :width], np.minimum(log.ranks[rows, :width], length)
+        propensities[rows, :width] = stacked[own_kinds, ranks, positions[:width]]
+        if target.strategy == "even":
+            in_order = steps[rows, :width] > 0
+            steps[rows, :width] = in_order * _even_steps(supply, names, own_kinds, ranks)
 
-    is_unnamed = np.array([name not in target for name in log.type_names] + [False])[log.types]
+    is_unnamed = np.array([n not in target.budget for n in log.type_names] + [False])[log.types]
     fillers = is_unnamed & ~drawn
     return TargetProbabilities(
         np.where(drawn, propensities, fillers), np.where(drawn, steps, 1.0), drawn | fillers
     )
 
 
-def expected_square_weight(slate: LoggedSlate, target: Budget) -> float | None:
-    """The item-position weights' mean square over all slates that this request could have had.
+def _even_steps(supply: Supply, names: list[str], kinds: Integers, ranks: Integers) -> Floats:
+    allotment, length = ALLOTMENTS[supply], supply[2]
+    counts = np.zeros((len(names) + 1, len(allotment.weights)))
+    for name, by_outcome in allotment.counts.items():
+        counts[names.index(name)] = by_outcome
+    # [slate, position, outcome]
+    unplaced = np.maximum(counts[kinds] - ranks[..., None], 0)
+    left = length - np.arange(kinds.shape[1])
+    weights = np.divide(allotment.weights, sum(allotment.weights))
+    prefixes = np.cumprod(unplaced / left[:, None], axis=1) @ weights
+    before = np.column_stack([np.ones(len(kinds)), prefixes[:, :-1]])
+    steps: Floats = np.divide(prefixes, before, out=np.zeros(kinds.shape), where=before > 0)
+    return steps
 
-    A sample's own weights look even in just those samples that lack the rare heavy ones. This does
-    not depend on the draw. None where the logging probabilities cannot be rebuilt.
-    """
+
+class Overlap(NamedTuple):
+    """Of the logging policy and the target, over all slates that one request could have had."""
+
+    # The item-position weights' mean square. A sample's own weights look even in just those
+    # samples that lack the rare heavy ones, but this does not depend on the draw.
+    square_weight: float
+    # The part of the target's positions that hold an item which the log never has there.
+    unsupported: float
+
+
+def overlap(slate: LoggedSlate, target: Target) -> Overlap:
     if slate.strategy == "softmax":
-        return None
-    logged, wanted = (_tables(slate, shares) for shares in (slate.budget, target))
-    squares = positions = 0.0
-    for name, table in wanted.items():
-        under = logged[name][: len(table), : table.shape[1]]
+        return Overlap(1.0, 0.0)
+    logged = _tables(slate, slate.budget, "even" if slate.strategy == "even" else "multinomial")
+    squares = missing = positions = 0.0
+    for name, table in _tables(slate, *target).items():
+        under, known = np.zeros_like(table), logged[name][: len(table), : table.shape[1]]
+        under[: len(known), : known.shape[1]] = known
         squares += np.divide(table**2, under, out=np.zeros_like(table), where=under > 0).sum()
+        missing += table[under == 0].sum()
         positions += table.sum()
-    return squares / positions if positions else None
+    return Overlap(squares / positions, missing / positions) if positions else Overlap(1.0, 0.0)
 
 
-def _tables(slate: LoggedSlate, budget: Mapping[str, float]) -> Mapping[str, Floats]:
-    shares = tuple((n, s) for n, s in budget.items() if s > 0 and slate.pool_sizes.get(n))
-    sizes = tuple(min(slate.pool_sizes[name], slate.slate_size) for name, _ in shares)
-    length = min(sum(sizes), slate.slate_size)
-    return PROPENSITY_TABLES[shares, sizes, length].by_type if shares else {}
+def unsupported_slates(slates: Sequence[LoggedSlate], target: Target) -> float:
+    """The sum of `Overlap.unsupported`. Only even blending leaves such gaps within a type."""
+    alike: defaultdict[object, list[LoggedSlate]] = defaultdict(list)
+    for slate in slates:
+        if slate.strategy == "even":
+            alike[logged_supply(slate.pool_sizes, slate.budget, slate.slate_size)].append(slate)
+    return sum(len(same) * overlap(same[0], target).unsupported for same in alike.values())
+
+
+def _tables(slate: LoggedSlate, budget: Mapping[str, float], strategy: str) -> Mapping[str, Floats]:
+    supply = logged_supply(slate.pool_sizes, budget, slate.slate_size)
+    return TABLES[strategy](supply).by_type if supply[0] else {}

@@ -56,15 +56,15 @@ class MonitorAgent:
             outage.ends()
             if refused:
                 await self.dead_letters.deliver(refused)
-            self.metrics.monitored.labels("impressions").inc(len(tally.slates))
-            self.metrics.monitored.labels("engagements").inc(len(tally.engagements))
+            self.metrics.monitored.labels("impressions").inc(tally.slates)
+            self.metrics.monitored.labels("engagements").inc(tally.engagements)
             if handled == len(batch.records) < _TURN_RECORDS // 10:
                 await asyncio.sleep(_GATHER_SECONDS)
             batch.acknowledge(handled)
 
     def _read(self, batch: Batch) -> tuple[TallyBatch, list[Refused], int]:
         records = batch.records[:_TURN_RECORDS]
-        tally = TallyBatch(self.policies.current, batch.end_offset)
+        tally = TallyBatch(self.policies.current, batch.end_offset, len(self.tallies.shards))
         refused: list[Refused] = []
         impressions, engagements, _ = map(self.settings.topic, MONITORED_TOPICS)
         turn_ends = time.monotonic() + _TURN_SECONDS

@@ -44,6 +44,7 @@ class Finding(msgspec.Struct, frozen=True):
     budget: float | None = None
     observed: float | None = None
     slates: int | None = None
+    attainable: float | None = None
 
 
 class _Open(msgspec.Struct, frozen=True):

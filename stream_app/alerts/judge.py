@@ -12,9 +12,11 @@ from stream_app.alerts.rules.engagement_drop import EngagementDrop
 from stream_app.alerts.rules.no_traffic import NoTraffic
 from stream_app.alerts.rules.policies import InvalidPolicy, NoPolicy
 from stream_app.alerts.rules.rule import Moment, Rule
+from stream_app.alerts.steering import Steering
 from stream_app.events.alerts import Alert
 from stream_app.settings import Settings
 from stream_app.store.alerts import AlertStore, Checkpoint
+from stream_app.store.connection import Keyspace
 from stream_app.store.policy_watcher import PolicyWatcher
 from stream_app.store.tallies.reader import TallyReader
 from stream_app.store.tallies.writer import TallyWriter
@@ -27,20 +29,22 @@ log = structlog.get_logger()
 class Judge:
     def __init__(
         self,
-        client: redis.Redis,
+        keyspace: Keyspace,
         settings: Settings,
         policies: PolicyWatcher,
         partitions: Partitions,
         receivers: Sequence[str],
     ) -> None:
-        self._store = AlertStore(client, settings.namespace)
-        self._tallies = TallyWriter(client, settings)
+        self._store = AlertStore(keyspace)
+        self._tallies = TallyWriter(keyspace, settings)
         self._window = settings.join_window_seconds
         self._policies, self._partitions, self._receivers = policies, partitions, receivers
         self._book = Book(settings.resolve_seconds)
+        steering = Steering(settings.hold_lapse_seconds)
         self._rules: list[Rule] = [
-            BudgetDrift(),
-            EngagementDrop(settings, TallyReader(client, settings.namespace)),
+            steering,
+            BudgetDrift(steering.holdings),
+            EngagementDrop(settings, TallyReader(keyspace)),
             NoTraffic(settings.no_traffic_seconds),
             InvalidPolicy(),
             NoPolicy(),

@@ -18,6 +18,7 @@ from stream_app.logs import Outage
 from stream_app.metrics import Metrics
 from stream_app.settings import Settings
 from stream_app.store.alerts import AlertStore
+from stream_app.store.connection import Keyspace
 from stream_app.store.policy_watcher import PolicyWatcher
 from stream_app.store.tallies.writer import TallyWriter
 
@@ -29,19 +30,19 @@ _FINISH_SECONDS = 2.0
 class AlertService:
     def __init__(
         self,
-        client: redis.Redis,
+        keyspace: Keyspace,
         settings: Settings,
         policies: PolicyWatcher,
         progress: Progress,
         receivers: Sequence[Receiver],
         metrics: Metrics,
     ) -> None:
-        self._store = AlertStore(client, settings.namespace)
-        self._tallies = TallyWriter(client, settings)
+        self._store = AlertStore(keyspace)
+        self._tallies = TallyWriter(keyspace, settings)
         self._progress, self._metrics = progress, metrics
         self._partitions: list[tuple[str, int]] = []
         names = [receiver.name for receiver in receivers]
-        self._judge = Judge(client, settings, policies, lambda: self._partitions, names)
+        self._judge = Judge(keyspace, settings, policies, lambda: self._partitions, names)
         self._couriers = [Courier(receiver, self._store, metrics) for receiver in receivers]
         self._outage = Outage(
             "Waiting for Redis to keep the alerts.", "Redis keeps the alerts again."

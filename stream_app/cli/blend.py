@@ -4,15 +4,28 @@ import sys
 
 import click
 
-from stream_app.cli.options import budget_or_policy
+from stream_app.cli.options import budget_or_policy, corrected
 
 
 @click.command()
 @click.argument("file")
 @click.option("--budget", metavar="SHARES", help="Shares for every request: music=70,podcast=30.")
 @click.option("--policy", metavar="FILE", help="JSON or YAML: one policy, or policies by scope.")
+@click.option("--strategy", metavar="NAME", help="For --budget: multinomial, even or score.")
+@click.option(
+    "--probabilities",
+    metavar="SHARES",
+    help="Under hold: replay this correction, as it was logged.",
+)
 @click.option("--seed", help="Salt of the random numbers.  [default: SLATEBLEND_SEED, or 0]")
-def blend(file: str, budget: str | None, policy: str | None, seed: str | None) -> int:
+def blend(
+    file: str,
+    budget: str | None,
+    policy: str | None,
+    strategy: str | None,
+    probabilities: str | None,
+    seed: str | None,
+) -> int:
     """Blend a file of candidates, with no servers.
 
     FILE is JSON Lines or a JSON array, gzipped or not, or - for standard input. Impressions go to
@@ -33,7 +46,9 @@ def blend(file: str, budget: str | None, policy: str | None, seed: str | None) -
     from stream_app.files.text import TextSource
     from stream_app.settings import load_settings
 
-    policies = budget_or_policy(budget, policy)
+    policies = budget_or_policy(budget, policy, strategy)
+    if probabilities is not None:
+        policies = corrected(policies, probabilities)
     salt = load_settings().seed if seed is None else seed
     output, refused, line = sys.stdout.buffer, False, 0
     with TextSource(file) as source:

@@ -35,10 +35,12 @@ def budget() -> None:
 @click.argument("shares", nargs=-1)
 @click.option("--slate-size", metavar="N", help="Positions, where a request does not say.")
 @click.option("--tolerance", metavar="X", help="Relative: at 0.1, 20% is met from 18% to 22%.")
-@click.option("--strategy", metavar="NAME", help="Such as multinomial, at_least, mmr or score.")
+@click.option("--strategy", metavar="NAME", help="Such as multinomial, even, at_least or score.")
 @click.option("--protect", metavar="TYPES", help="For at_least: podcast,video.")
 @click.option("--lambda", metavar="X", help="For mmr: from 0, only diversity, to 1, only score.")
 @click.option("--temperature", metavar="X", help="For softmax.")
+@click.option("--hold/--no-hold", default=None, help="Make up for requests that lack a type.")
+@click.option("--hold-cap", metavar="X", help="For hold: at most X times a type's share.")
 @click.option("--no-arms", "end_experiment", is_flag=True, help="End the scope's experiment.")
 @click.option("--propensity-matrix/--no-propensity-matrix", default=None, help="Log the matrix.")
 def set_(scope: str, shares: tuple[str, ...], end_experiment: bool, **options: Any) -> None:
@@ -52,6 +54,7 @@ def set_(scope: str, shares: tuple[str, ...], end_experiment: bool, **options: A
       slateblend budget set home music=70 podcast=30
       slateblend budget set '*' "Music = 70%, podcast = 30%, video = 0"
       slateblend budget set home/de --slate-size 20 --strategy score
+      slateblend budget set home --strategy even --hold
     """
     from stream_app.policy.scopes import canonical_scope
 
@@ -173,8 +176,8 @@ def _store() -> Iterator["PolicyStore"]:
     from stream_app.store.policies import PolicyStore
 
     settings = load_settings()
-    with redis_session(settings) as client:
-        yield PolicyStore(client, settings.namespace)
+    with redis_session(settings) as keyspace:
+        yield PolicyStore(keyspace)
 
 
 def _report(ledger: "Ledger", source: str, scope: str | None = None) -> None:

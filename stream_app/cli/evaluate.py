@@ -12,6 +12,7 @@ from stream_app.cli.options import budget_or_policy
 @click.option("--engagements", metavar="FILE", required=True)
 @click.option("--budget", metavar="SHARES", help="The target: music=60,podcast=40.")
 @click.option("--policy", metavar="FILE", help="The target: one policy, or policies by scope.")
+@click.option("--strategy", type=click.Choice(["multinomial", "even"]), help="For --budget.")
 @click.option("--action", help="The action that counts.  [default: all but view]")
 @click.option("--value", is_flag=True, help="Sum the engagements' values, rather than count them.")
 @click.option("--scope", help="Only the slates that were made in this scope.")
@@ -37,7 +38,7 @@ def evaluate(impressions: str, engagements: str, **options: Any) -> None:
         raise click.UsageError("--plot draws a sweep: give --sweep TYPE too")
     if [impressions, engagements, options["policy"]].count("-") > 1:
         raise click.UsageError("Only one file can be standard input")
-    targets = budget_or_policy(options["budget"], options["policy"])
+    targets = budget_or_policy(options["budget"], options["policy"], options["strategy"])
 
     from contextlib import closing
 

@@ -33,6 +33,10 @@ class Report:
             print_json(self._document())
             return
         result, screen = self.result, console()
+        notes, too_narrow = list(self.notes), not result.estimators[DEFAULT_ESTIMATOR].reliable
+        if too_narrow:
+            screen.print(f"WARNING: {notes.pop(0)}.\n", style="bold red")
+        unusable = "no support" if too_narrow else "too few samples"
         screen.print(
             f"{self._unit}: {_shown((result.estimate, result.interval))} under the target, against "
             f"{result.logged:.4g} as logged, over {counted(result.slates, 'slate')}.\n"
@@ -44,7 +48,7 @@ class Report:
         rows = (
             (
                 name + " (default)" * (name == DEFAULT_ESTIMATOR),
-                _shown((each.estimate, each.interval)) if each.reliable else "too few samples",
+                _shown((each.estimate, each.interval)) if each.reliable else unusable,
                 f"{each.effective_samples:,.0f}",
                 _ASSUMES.get(name, ""),
             )
@@ -54,7 +58,7 @@ class Report:
         screen.print("", table(headings, rows, range(2, 3)))
         if self.swept:
             screen.print("", self._sweep_table())
-        for note in self.notes:
+        for note in notes:
             screen.print(printable(f"Note: {note}."))
 
     def plot(self, path: str) -> None:
@@ -87,7 +91,7 @@ class Report:
         return {
             s: each.estimators[DEFAULT_ESTIMATOR]
             for s, each in points
-            if isinstance(each, Evaluation)
+            if isinstance(each, Evaluation) and each.estimators[DEFAULT_ESTIMATOR].reliable
         }
 
     @property
@@ -118,6 +122,7 @@ class Report:
             **_as_json(result.estimators[DEFAULT_ESTIMATOR]),
             "logged": result.logged,
             "slates": result.slates,
+            "unsupported": result.unsupported,
             "estimators": {name: _as_json(each) for name, each in result.estimators.items()},
             "notes": self.notes,
         }
@@ -128,11 +133,15 @@ class Report:
                 | (
                     _as_json(answered[share])
                     if share in answered
-                    else {"estimate": None, "reason": str(each)}
+                    else {"estimate": None, "reason": _reason(each)}
                 )
                 for share, each in self.points.items()
             ]
         return document
+
+
+def _reason(point: Evaluation | CannotEvaluate) -> str:
+    return point.notes[0] if isinstance(point, Evaluation) else str(point)
 
 
 def _figure(estimate: Estimate, content_type: str | None) -> Figure:

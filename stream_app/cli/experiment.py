@@ -27,9 +27,9 @@ def experiment(scope: str, control: str | None, as_json: bool) -> None:
     from stream_app.store.tallies.experiments import ExperimentReader
 
     scope, settings = canonical_scope(scope), load_settings()
-    with redis_session(settings) as client:
-        reader = ExperimentReader(client, settings.namespace)
-        live = PolicyStore(client, settings.namespace).read().policy(scope)
+    with redis_session(settings) as keyspace:
+        reader = ExperimentReader(keyspace)
+        live = PolicyStore(keyspace).read().policy(scope)
         if not (splits := reader.splits().get(scope)):
             why = (
                 "no slate of its arms has been counted yet"

@@ -20,16 +20,38 @@ class KindName(click.Choice[str]):
         return super().convert(value, param, ctx)
 
 
-def budget_or_policy(budget: str | None, policy_file: str | None) -> "PolicySet":
+def budget_or_policy(
+    budget: str | None, policy_file: str | None, strategy: str | None = None
+) -> "PolicySet":
     if (budget is None) == (policy_file is None):
         raise click.UsageError("Give either --budget or --policy")
+    if strategy and policy_file:
+        raise click.UsageError("--strategy goes with --budget; a policy names its own")
 
     from stream_app.files.policy_file import read_policies
+    from stream_app.policy.document import policy_from
     from stream_app.policy.scopes import EVERYWHERE, PolicySet
 
     if policy_file is not None:
         return PolicySet(read_policies(policy_file, lone_policy_allowed=True))
-    return PolicySet({EVERYWHERE: budget_policy(budget or "")})
+    shares = budget_policy(budget or "").budget
+    return PolicySet({EVERYWHERE: policy_from({"budget": shares, "strategy": strategy})})
+
+
+def corrected(policies: "PolicySet", probabilities: str) -> "PolicySet":
+    """With these probabilities in force wherever a policy of the same types holds its budget."""
+    from blending.budget import Budget
+
+    shares = budget_policy(probabilities).shares
+    corrections = {
+        (scope, arm, policy.version): Budget(dict.fromkeys(policy.shares, 0) | dict(shares))
+        for scope, whole in policies.policies.items()
+        for arm, policy in [(None, whole), *whole.arm_policies.items()]
+        if policy.holds and dict(policy.shares.positive).keys() == dict(shares.positive).keys()
+    }
+    if not corrections:
+        raise click.UsageError("--probabilities needs a --policy with hold, and the same types")
+    return policies.with_corrections(corrections)
 
 
 def budget_policy(*words: str) -> "Policy":
@@ -45,7 +67,7 @@ def budget_policy(*words: str) -> "Policy":
             raise InvalidPolicy(f"the budget starts with {{ but is not JSON: {error}") from None
     policy = policy_from({"budget": text})
     for name in policy.budget:
-        if name.replace("-", "_") in Policy.field_names():
+        if name.replace("-", "_") in {*Policy.field_names()} - {"hold"}:
             raise click.UsageError(f"{name} is a field of the policy, not a content type")
         if not any(name in canonical_name(word) for word in words):
             raise click.UsageError(f"{name.split()[0]!r} has no share: write type=share")

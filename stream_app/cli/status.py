@@ -25,8 +25,8 @@ def status(since: str | None, as_json: bool) -> None:
 
     seconds = None if since is None else parse_duration(since)
     settings = load_settings()
-    with redis_session(settings) as client:
-        result = read_status(client, settings.namespace, seconds)
+    with redis_session(settings) as keyspace:
+        result = read_status(keyspace, seconds)
     if as_json:
         print_json(msgspec.to_builtins(result))
     else:

@@ -10,7 +10,8 @@ from stream_app.cli.terminal import counted, printable, table
 from stream_app.durations import describe_duration
 from stream_app.events.alerts import Alert
 from stream_app.experiment import Experiment, MetricLift
-from stream_app.status import ScopeStatus, Status, TypeStatus
+from stream_app.policy.changes import describe_budget
+from stream_app.status import HoldStatus, ScopeStatus, Status, TypeStatus
 from stream_app.store.tallies import layout
 
 _STALE_SECONDS = 30
@@ -94,7 +95,20 @@ def _scope_view(scope: ScopeStatus) -> Group:
     title = printable(f"{scope.scope}{arm}: {counted(scope.slates, 'slate')}")
     if scope.empty_slates:
         title += f", {scope.empty_slates:,} of them empty"
-    return Group(Text(f"\n{title}", "bold"), table(headings, rows, range(1, 6)))
+    hold = [Text(printable(_hold_sentence(scope.hold)))] if scope.hold else []
+    return Group(Text(f"\n{title}", "bold"), table(headings, rows, range(1, 6)), *hold)
+
+
+def _hold_sentence(hold: HoldStatus) -> str:
+    if hold.state == "learning":
+        return "Hold is learning the supply; slates are drawn by the budget."
+    if hold.state == "lapsed":
+        return "Hold has lapsed, as no monitor is up to date; slates are drawn by the budget."
+    gives = describe_budget({name: round(s, 3) for name, s in (hold.attainable or {}).items()})
+    if hold.state == "not_needed":
+        return f"Hold has nothing to correct; the supply allows {gives}."
+    drawn_by = describe_budget(hold.probabilities)
+    return f"Hold draws by {drawn_by} since {hold.since:%F %H:%M:%S} UTC, to serve {gives}."
 
 
 def _engagements(tally: TypeStatus) -> str:

@@ -48,8 +48,8 @@ def run_demo(policy: Policy, file: str | None, seconds: float | None) -> int:
             seed=seed,
         )
         configure_logs(settings)
-        with redis_session(settings) as client:
-            store = PolicyStore(client, settings.namespace)
+        with redis_session(settings) as keyspace:
+            store = PolicyStore(keyspace)
             store.set_fields(EVERYWHERE, policy.as_document(), "demo")
         command = [sys.executable, "-m", "stream_app", "worker"]
         log_file = folder / "worker.log"

@@ -37,6 +37,7 @@ class _Item(msgspec.Struct, gc=False):
 class _Policy(msgspec.Struct, gc=False):
     strategy: str
     budget: dict[str, float]
+    probabilities: dict[str, float] | None = None
     scope: str | None = None
     version: str | None = None
     arm: str | None = None
@@ -56,7 +57,8 @@ class LoggedImpression(msgspec.Struct, gc=False):
         self.surface = canonical_name(self.surface)
         self.market = self.market and canonical_name(self.market)
         self.pool_sizes = {canonical_name(name): n for name, n in self.pool_sizes.items()}
-        self.policy.budget = {canonical_name(name): s for name, s in self.policy.budget.items()}
+        drawn_by = self.policy.probabilities or self.policy.budget
+        self.policy.probabilities = {canonical_name(name): p for name, p in drawn_by.items()}
 
 
 _impressions = RecordDecoder(LoggedImpression, strict=False)
@@ -122,7 +124,7 @@ class JoinedLog:
                 impression.pool_sizes,
                 impression.slate_size,
                 impression.policy.strategy,
-                impression.policy.budget,
+                impression.policy.probabilities or {},
                 str(impression.user_id or request),
             )
             yield impression, slate

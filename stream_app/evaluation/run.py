@@ -6,12 +6,13 @@ from itertools import islice
 
 from blending.budget import Budget
 from blending.evaluation.estimators import CHUNK_SLATES, Evaluator, add_to_each
-from blending.evaluation.logged import LoggedSlate
+from blending.evaluation.logged import LoggedSlate, Target
+from blending.strategies import TABLES
 from stream_app.errors import PlainError
 from stream_app.evaluation.export import ArrayExport
 from stream_app.evaluation.logs import JoinedLog, LoggedImpression, Reward
 from stream_app.policy.document import Policy
-from stream_app.policy.scopes import PolicySet
+from stream_app.policy.scopes import CORRECTION_MARK, PolicySet
 
 _CHOICES_LISTED = 6
 SWEEP_SHARES = tuple(
@@ -23,7 +24,12 @@ def check_targets(policies: Mapping[str, Policy]) -> None:
     for policy in policies.values():
         if policy.arms:
             raise PlainError("the target has arms: evaluate one arm's budget at a time")
-        if policy.strategy != "multinomial":
+        if policy.holds:
+            raise PlainError(
+                "the target has hold, whose probabilities follow the supply: give those that "
+                "`slateblend status` shows as its budget, without hold"
+            )
+        if policy.strategy not in TABLES:
             raise PlainError(
                 f"the log cannot answer: {policy.strategy}'s slates depend on the scores of "
                 "candidates that were not shown, and those were not logged; try it in an experiment"
@@ -67,14 +73,17 @@ class Pass:
                 asks_size = "slate_size" in plan.policy.model_fields_set
                 self.other_size += asks_size and plan.policy.slate_size != slate.slate_size
             for scope, group in by_scope.items():
-                self._add(group, self._targets.policies[scope].shares)
+                self._add(group, self._targets.policies[scope])
 
-    def _add(self, slates: list[LoggedSlate], budget: Budget) -> None:
-        used = self.evaluators[0].add(slates, budget)
+    def _add(self, slates: list[LoggedSlate], policy: Policy) -> None:
+        used = self.evaluators[0].add(slates, Target(policy.shares, policy.strategy))
         if used and self._export is not None:
             self._export.add(*used)
         if self._swept is not None:
-            swept = [with_share(budget, self._swept, share) for share in self._shares]
+            swept = [
+                Target(with_share(policy.shares, self._swept, share), policy.strategy)
+                for share in self._shares
+            ]
             add_to_each(self.evaluators[1:], slates, swept)
 
 
@@ -118,9 +127,11 @@ class Selection:
         selected = True
         for field, wanted in self._wanted.items():
             value = getattr(logged[0].policy, field)
-            if value is not None and len(self._found[field]) < _CHOICES_LISTED:
-                self._found[field].add(value)
-            selected = selected and wanted in (None, value)
+            # A policy's own version also selects the slates of its corrections.
+            plain = value.partition(CORRECTION_MARK)[0] if field == "version" and value else value
+            if plain is not None and len(self._found[field]) < _CHOICES_LISTED:
+                self._found[field].add(plain)
+            selected = selected and wanted in (None, value, plain)
         return selected
 
     def choices(self) -> Iterator[str]:

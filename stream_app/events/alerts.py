@@ -28,6 +28,9 @@ class Alert(msgspec.Struct, frozen=True, kw_only=True):
     budget: float | None = None
     observed: Annotated[float | None, Meta(description="A share, or a rate.")] = None
     slates: Annotated[int | None, Meta(description="How many are behind `observed`.")] = None
+    attainable: Annotated[
+        float | None, Meta(description="Under hold: the nearest share that the supply allows.")
+    ] = None
     started_at: datetime
     ended_at: datetime | None = None
     summary: str

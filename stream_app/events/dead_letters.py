@@ -1,5 +1,6 @@
 """What becomes of a record that cannot be used."""
 
+from datetime import datetime
 from enum import StrEnum
 from typing import Annotated
 
@@ -40,6 +41,17 @@ class DeadLetter(msgspec.Struct, frozen=True):
     payload_base64: bytes
     truncated: Annotated[bool, Meta(description="Only the payload's start is here.")]
     line: Annotated[int, Meta(description="Only for a record from a file.")] | UnsetType = UNSET
+
+
+class RecentLetter(msgspec.Struct, frozen=True):
+    """A dead letter without its payload, and when it was written."""
+
+    at: datetime | None
+    reason: str
+    detail: str
+    topic: str | None
+    partition: int | None
+    offset: int | None
 
 
 def dead_letter(

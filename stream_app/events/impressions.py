@@ -46,6 +46,10 @@ class AppliedPolicy(msgspec.Struct, frozen=True):
     split: (
         Annotated[str, Meta(description="A digest of the arms and their traffic.")] | UnsetType
     ) = UNSET
+    probabilities: (
+        Annotated[dict[str, float], Meta(description="Under hold: the shares that were drawn by.")]
+        | UnsetType
+    ) = UNSET
 
 
 class Impression(msgspec.Struct, gc=False):

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Annotated, Any, Generic, NamedTuple, TypeVar
 
 import msgspec
-from msgspec import UNSET, Raw, UnsetType
+from msgspec import UNSET, Meta, Raw, UnsetType
 
 from blending.budget import Budget
 from blending.cache import BoundedCache
@@ -46,6 +46,7 @@ class _Event(msgspec.Struct, Generic[Items, Counts], gc=False):
     timestamp: OptionalScalar = None
     policy: Raw | UnsetType = UNSET
     expected_counts: Counts | None = None
+    pool_sizes: Raw | UnsetType = UNSET
 
 
 class ServedEvent(_Event[list[ServedItem] | fields.EmptyObject | None, Any], gc=False):
@@ -63,6 +64,7 @@ class LoggedPolicy:
     tolerance: float | None = None
     protect: tuple[str, ...] | None = None
     split: str = ""
+    holds: bool = False
     made_without_policy: bool = False
 
 
@@ -77,11 +79,14 @@ class ServedSlate(NamedTuple):
     content_types: list[str]
     # Only the types that expected any position.
     expected_counts: Mapping[str, float] | None
+    # Only under `hold`, since nothing else needs them.
+    pool_sizes: Mapping[str, int] | None
 
 
 _clean = RecordDecoder(_Event[list[_CleanItem], dict[CleanText, float]])
 _written = RecordDecoder(ServedEvent)
 _any_value = RecordDecoder(object)
+_decode_pool_sizes = msgspec.json.Decoder(dict[str, Annotated[int, Meta(ge=0)]]).decode
 _SAYS_NOTHING = LoggedPolicy()
 
 
@@ -98,16 +103,18 @@ def read_served(payload: bytes | None) -> ServedSlate:
         detail = f"items has {len(items):,} entries, over the limit of {MAX_POSITIONS} positions"
         raise Refusal(Reason.LIMIT_EXCEEDED, detail)
     item_ids, content_types = _read_items(items)
+    policy = _read_policy(event.policy)
     return ServedSlate(
         fields.read_id(event.request_id, "request_id"),
         fields.read_optional_name(event.surface, "surface") or DEFAULT_SURFACE,
         fields.read_optional_name(event.market, "market"),
         fields.read_optional_id(event.user_id, "user_id"),
         read_timestamp(event.timestamp),
-        _read_policy(event.policy),
+        policy,
         item_ids,
         content_types,
         None if event.expected_counts is None else _read_expected(event.expected_counts),
+        _read_pool_sizes(event.pool_sizes) if policy.holds else None,
     )
 
 
@@ -148,6 +155,15 @@ def _read_expected(written: Any) -> dict[str, float]:
     return counts
 
 
+def _read_pool_sizes(text: Raw | UnsetType) -> dict[str, int]:
+    if text is UNSET:
+        return {}
+    try:
+        return _decode_pool_sizes(text)
+    except msgspec.ValidationError:
+        raise Refusal(Reason.INVALID_FIELD, "pool_sizes should be counts by type") from None
+
+
 def _read_policy(text: Raw | UnsetType) -> LoggedPolicy:
     if text is UNSET or len(text) > MAX_POLICY_BYTES:
         return _SAYS_NOTHING
@@ -179,6 +195,7 @@ def _parse_policy(text: bytes) -> LoggedPolicy:
         if isinstance(protect, list)
         else None,
         fields.read_optional_id(written.get("split"), "policy.split") or "",
+        holds=isinstance(written.get("probabilities"), dict),
         made_without_policy=(scope, strategy, weights) == (None, "score", {}),
     )
 

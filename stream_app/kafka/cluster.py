@@ -9,8 +9,9 @@ from aiokafka import errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 from aiokafka.client import AIOKafkaClient
 
-from stream_app.errors import PlainError
+from stream_app.errors import NotReady
 from stream_app.kafka import closed_sockets, lenient_headers
+from stream_app.kafka.security import security_options, why_unreachable
 from stream_app.limits import MAX_RECORD_BYTES
 from stream_app.settings import Settings
 
@@ -21,25 +22,12 @@ _CONNECT_SECONDS = 8
 _CHECKS_AFTER_CREATION = 25
 
 
-class NotReady(PlainError):
-    """Kafka cannot be used yet, but waiting may help."""
-
-    def __init__(self, awaited: str, remedy: str) -> None:
-        super().__init__(f"cannot reach {awaited}: {remedy}")
-        self.awaited, self.remedy = awaited, remedy
-
-
 def client_options(settings: Settings) -> dict[str, Any]:
     """What every aiokafka client is created with. It also mends two defects of aiokafka."""
     closed_sockets.install()
     lenient_headers.install()
-    return {"bootstrap_servers": settings.kafka_brokers.split(","), "client_id": "slateblend"}
-
-
-def unreachable(settings: Settings) -> NotReady:
-    return NotReady(
-        f"Kafka at {settings.kafka_brokers}", "start it, or set SLATEBLEND_KAFKA_BROKERS"
-    )
+    brokers = settings.kafka_brokers.split(",")
+    return {"bootstrap_servers": brokers, "client_id": "slateblend", **security_options(settings)}
 
 
 def explain(error: errors.KafkaError) -> str:
@@ -50,7 +38,7 @@ def explain(error: errors.KafkaError) -> str:
 async def ensure_topics(settings: Settings, topics: Iterable[str]) -> None:
     """Create those that are missing or, where the broker won't, rely on its auto-creation.
 
-    Raises NotReady.
+    Raises PlainError, which is a NotReady where waiting may help.
     """
     async with _connected(settings) as admin:
         existing = set(await admin.list_topics())
@@ -76,7 +64,7 @@ async def _connected(settings: Settings) -> AsyncIterator[AIOKafkaAdminClient]:
         await admin.start()
         yield admin
     except (errors.KafkaError, OSError) as error:
-        raise unreachable(settings) from error
+        raise await why_unreachable(settings) from error
     finally:
         await admin.close()
 

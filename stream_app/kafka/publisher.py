@@ -12,7 +12,8 @@ import structlog
 from aiokafka import AIOKafkaProducer, errors
 
 from stream_app.errors import PlainError
-from stream_app.kafka.cluster import MAX_MESSAGE_BYTES, client_options, explain, unreachable
+from stream_app.kafka.cluster import MAX_MESSAGE_BYTES, client_options, explain
+from stream_app.kafka.security import why_unreachable
 from stream_app.settings import Settings
 
 Headers = Sequence[tuple[str, bytes | None]]
@@ -67,7 +68,7 @@ class Publisher:
             await self._producer.start()
         except (errors.KafkaError, OSError) as error:
             await self._producer.stop()
-            raise unreachable(self._settings) from error
+            raise await why_unreachable(self._settings) from error
         return self
 
     async def __aexit__(self, *_: object) -> None:

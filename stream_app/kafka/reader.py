@@ -7,7 +7,8 @@ from typing import Literal, Self
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition, errors
 
 from stream_app.errors import PlainError
-from stream_app.kafka.cluster import client_options, explain, unreachable
+from stream_app.kafka.cluster import client_options, explain
+from stream_app.kafka.security import why_unreachable
 from stream_app.settings import Settings
 
 
@@ -37,7 +38,7 @@ class TopicReader:
             self._ends = await self._consumer.end_offsets(list(self._consumer.assignment()))
         except (errors.KafkaError, OSError) as error:
             await self._consumer.stop()
-            raise unreachable(self._settings) from error
+            raise await why_unreachable(self._settings) from error
         if self._start == "end":
             for partition, offset in self._ends.items():
                 self._consumer.seek(partition, offset)
@@ -65,7 +66,7 @@ class TopicReader:
                 async with asyncio.timeout(self._settings.kafka_timeout_seconds):
                     records = await self._read_some(unfinished)
             except TimeoutError:
-                raise unreachable(self._settings) from None
+                raise await why_unreachable(self._settings) from None
             yield [r for r in records if r.offset < self._ends.get((r.topic, r.partition), 0)]
 
     async def _read_some(self, unfinished: dict[TopicPartition, int]) -> list[ConsumerRecord]:

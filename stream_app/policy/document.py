@@ -22,7 +22,7 @@ from blending.budget import MAX_TYPES, Budget, read_weights
 from blending.names import canonical_name
 from blending.pinned import Pinned
 from blending.slate import MAX_POSITIONS, Strategy
-from blending.strategies import STRATEGIES, options_of, strategy_named
+from blending.strategies import STRATEGIES, TABLES, options_of, strategy_named
 from blending.weighted import Weighted
 from stream_app.errors import PlainError, describe_faults
 from stream_app.limits import MAX_ARMS, MAX_ID_CHARACTERS, MAX_POLICY_BYTES
@@ -52,6 +52,10 @@ class Policy(BaseModel):
         0.1, gt=0, lt=1, description="Relative: at 0.1, a budget of 20% is met from 18% to 22%."
     )
     strategy: str = Field("multinomial", json_schema_extra={"enum": [*STRATEGIES]})
+    hold: bool = Field(False, description="Make up for the requests that lack a type.")
+    hold_cap: float = Field(
+        2.0, ge=1, le=100, description="For hold: how many times its share a type may be drawn at."
+    )
     propensity_matrix: bool = Field(False, description="Log the whole matrix in each impression.")
     protect: list[str] | None = Field(None, description="For at_least: the types with a floor.")
     lambda_: float = Field(0.5, alias="lambda", ge=0, le=1, description="For mmr.")
@@ -74,12 +78,11 @@ class Policy(BaseModel):
             raise ValueError(
                 'a policy is an object, as in {"budget": {"music": 70, "podcast": 30}}'
             )
-        # Null is how most writers say "not set", and `hold: false` asks for nothing.
+        # Null is how most writers say "not set".
         given = {
             name: value
             for name, value in written.items()
-            if value is not None or name not in {*cls.field_names(), "hold"}
-            if (name, value) != ("hold", False)
+            if value is not None or name not in cls.field_names()
         }
         for name in given:
             if name not in cls.field_names():
@@ -104,7 +107,7 @@ class Policy(BaseModel):
             for name, weight in weights.items()
         }
 
-    @field_validator("slate_size", "tolerance", "lambda_", "temperature", mode="before")
+    @field_validator("slate_size", "tolerance", "lambda_", "temperature", "hold_cap", mode="before")
     @classmethod
     def _number(cls, written: Any) -> Any:
         if isinstance(written, bool):
@@ -183,6 +186,11 @@ class Policy(BaseModel):
             raise ValueError(f"the policy is over the limit of {MAX_POLICY_BYTES >> 10} KiB")
         return self
 
+    @property
+    def holds(self) -> bool:
+        """Only a strategy that draws by its shares has probabilities to correct."""
+        return self.hold and self.strategy in TABLES
+
     def make_strategy(self) -> Strategy:
         """Other strategies' fields are ignored, so that one can switch back and forth."""
         options = {name: getattr(self, name) for name in options_of(self.strategy)}
@@ -211,7 +219,7 @@ class Policy(BaseModel):
     @cached_property
     def split_id(self) -> str | None:
         """Results are kept apart for each split, since pooling unequal splits would bias them."""
-        return _digest(self.traffic) if self.arms else None
+        return digest(self.traffic) if self.arms else None
 
     @cached_property
     def shares(self) -> Budget:
@@ -225,7 +233,7 @@ class Policy(BaseModel):
             content["arms"] = {
                 n: [self.traffic[n], arm.version] for n, arm in self.arm_policies.items()
             }
-        return _digest(content)
+        return digest(content)
 
     def as_document(self) -> dict[str, Any]:
         return self.model_dump(by_alias=True, exclude_defaults=True)
@@ -234,7 +242,7 @@ class Policy(BaseModel):
         return json.dumps(self.as_document(), ensure_ascii=False)
 
 
-def _digest(content: object) -> str:
+def digest(content: object) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:8]
 
 

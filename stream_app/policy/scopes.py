@@ -14,9 +14,14 @@ from blending.slate import Strategy
 from blending.strategies import strategy_named
 from stream_app.events.impressions import AppliedPolicy
 from stream_app.limits import MAX_ID_CHARACTERS
-from stream_app.policy.document import InvalidPolicy, Policy
+from stream_app.policy.document import InvalidPolicy, Policy, digest
 
 EVERYWHERE = "*"
+CORRECTION_MARK = "."
+
+#: The probabilities of `hold`, by scope, arm, and the version of the policy that they suit.
+Corrections = Mapping[tuple[str, str | None, str], Budget]
+_UNCORRECTED: Corrections = {}
 
 
 def canonical_scope(written: str) -> str:
@@ -33,30 +38,38 @@ def canonical_scope(written: str) -> str:
     return scope
 
 
+def corrected_version(policy: Policy, probabilities: Budget) -> str:
+    return policy.version + CORRECTION_MARK + digest(dict(probabilities))
+
+
 @dataclass(frozen=True, slots=True)
 class Plan:
     """A policy, with all that each request needs from it worked out once."""
 
     policy: Policy
+    # What slates are drawn by. `applied` has the user's own budget.
     budget: Budget | None
     strategy: Strategy
     applied: AppliedPolicy
     arms: Mapping[str, "Plan"] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, scope: str, whole: Policy) -> "Plan":
+    def of(cls, scope: str, whole: Policy, corrections: Corrections = _UNCORRECTED) -> "Plan":
         def plan(policy: Policy, arm: str | None, arms: Mapping[str, Plan]) -> Plan:
+            correction = corrections.get((scope, arm, policy.version)) if policy.holds else None
+            drawn_by = policy.shares if correction is None else correction
             applied = AppliedPolicy(
                 scope,
-                whole.version,
+                whole.version if correction is None else corrected_version(whole, correction),
                 arm,
                 policy.strategy,
                 dict(policy.shares),
                 policy.tolerance,
                 (policy.strategy == "at_least" and policy.protect) or UNSET,
                 (arm and whole.split_id) or UNSET,
+                dict(drawn_by) if policy.holds else UNSET,
             )
-            return cls(policy, policy.shares, policy.make_strategy(), applied, arms)
+            return cls(policy, drawn_by, policy.make_strategy(), applied, arms)
 
         return plan(
             whole, None, {name: plan(arm, name, {}) for name, arm in whole.arm_policies.items()}
@@ -88,9 +101,18 @@ class PolicySet:
         policies: Mapping[str, Policy],
         replaced: Mapping[str, Replaced] | None = None,
         deleted: Container[str] = (),
+        corrections: Corrections = _UNCORRECTED,
     ) -> None:
         self.policies, self.replaced, self.deleted = policies, replaced or {}, deleted
+        self.corrections = corrections
         self._plans: dict[str, Plan] = {}
+
+    def with_corrections(self, corrections: Corrections) -> "PolicySet":
+        return PolicySet(self.policies, self.replaced, self.deleted, corrections)
+
+    def policy_of(self, scope: str, arm: str | None) -> Policy | None:
+        policy = self.policies.get(scope)
+        return policy.arm_policies.get(arm) if policy and arm is not None else policy
 
     def plan_for(self, surface: str, market: str | None) -> Plan:
         scope = f"{surface}/{market}" if market else surface
@@ -104,5 +126,7 @@ class PolicySet:
 
     def _plan(self, scope: str) -> Plan:
         policy = self.policies.get(scope)
-        plan = self._plans[scope] = NO_POLICY if policy is None else Plan.of(scope, policy)
+        plan = self._plans[scope] = (
+            NO_POLICY if policy is None else Plan.of(scope, policy, self.corrections)
+        )
         return plan

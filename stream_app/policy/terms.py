@@ -40,9 +40,7 @@ def terms_for(
         scope, budget = surface, {}
     elif logged.budget is not None:
         scope, budget = logged.scope or scope, logged.budget
-    live = policies.policies.get(scope)
-    if live and logged.arm is not None:
-        live = live.arm_policies.get(logged.arm)
+    live = policies.policy_of(scope, logged.arm)
     own = live if live and not outdated else plan.policy
     strategy = own.strategy if logged.budget is None else logged.strategy
     return Terms(

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from stream_app import plots
+from stream_app.simulation.keeping import QUESTIONS, TRIALS, Kept
 from stream_app.simulation.study import LIVED, TARGET, TUNED_IN, Outcome, Run
 from stream_app.simulation.world import MARKETS
 
@@ -82,7 +83,43 @@ def tables(runs: Sequence[Run]) -> str:
             for s in runs[0].cpu_against_multinomial
         ),
     )
-    return "\n".join([shares, earned, lovers, cpu])
+    return "\n".join([shares, earned, lovers, cpu, *_keeping(runs)])
+
+
+def _keeping(runs: Sequence[Run]) -> list[str]:
+    trials = [
+        (f"{supply} supply, {name}", [run.kept[supply][name] for run in runs])
+        for supply, (_, names) in TRIALS.items()
+        for name in names
+    ]
+    columns: dict[str, tuple[Callable[[Kept], float], str]] = {
+        "share": (lambda kept: kept.share, ".1%"),
+        "points from the budget": (lambda kept: 100 * abs(kept.share - TARGET), ".1f"),
+        "spread over slates": (lambda kept: kept.slate_spread, ".1%"),
+        "slates with none": (lambda kept: kept.slates_without, ".0%"),
+        "spread over users": (lambda kept: kept.user_spread, ".1%"),
+        "plays per slate": (lambda kept: kept.plays_per_slate, ".2f"),
+    }
+
+    def error(results: list[Kept], question: str) -> str:
+        errors = [e for kept in results if (e := kept.standard_errors[question]) is not None]
+        return _shown(errors, ".3f") if len(errors) == len(results) else "no support"
+
+    return [
+        _table(
+            f"Keeping podcasts at {TARGET:.0%}; under short supply, a third of requests bring none",
+            ["policy", *columns],
+            (
+                [name, *(_shown([*map(pick, results)], style) for pick, style in columns.values())]
+                for name, results in trials
+            ),
+        ),
+        _table(
+            "Standard error of an off-policy estimate of plays per slate",
+            ["logged under", *(f"for {question}" for question in QUESTIONS)],
+            ([name, *(error(results, q) for q in QUESTIONS)] for name, results in trials),
+        ),
+    ]
 
 
 def draw(runs: Sequence[Run], folder: Path) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from stream_app.blender import blend_record
 from stream_app.policy.document import policy_from
 from stream_app.policy.scopes import EVERYWHERE, PolicySet
+from stream_app.simulation.keeping import Kept, compare
 from stream_app.simulation.world import MARKETS, POSITIONS, Market, is_podcast, serve
 
 TARGET = 0.2
@@ -45,6 +46,8 @@ class Run(msgspec.Struct, frozen=True):
     outcomes: dict[str, dict[str, Outcome]]
     lovers: dict[str, LoversPages]
     cpu_against_multinomial: dict[str, float]
+    # By supply, then by policy.
+    kept: dict[str, dict[str, Kept]]
 
 
 def _policies(strategy: str, **fields: Any) -> PolicySet:
@@ -75,7 +78,7 @@ def _tune(policies_at: Callable[[float], PolicySet], records: list[bytes]) -> fl
 
 
 def run_study(seed: int, days: int, requests_per_day: int, tick: Callable[[], object]) -> Run:
-    """`tick` is called after each strategy in each market."""
+    """`tick` is called after each strategy in each market, and once more at the end."""
     markets = {name: Market(name, seed, requests_per_day) for name in MARKETS}
     home = markets[TUNED_IN]
     records = home.scored(*home.draw_requests(_TUNING_REQUESTS))
@@ -85,6 +88,7 @@ def run_study(seed: int, days: int, requests_per_day: int, tick: Callable[[], ob
         "mmr": _mmr(diversity),
         "weighted": _weighted(boost),
         "multinomial": _policies("multinomial"),
+        "even": _policies("even"),
         "at_least": _policies("at_least", protect=["podcast"]),
         "pinned": _policies("pinned", pins={"2": "podcast", "7": "podcast"}),
         "softmax": _policies("softmax", temperature=0.02),
@@ -97,7 +101,10 @@ def run_study(seed: int, days: int, requests_per_day: int, tick: Callable[[], ob
             )
             tick()
     tuned = {"lambda": 1 - diversity, "podcast_weight": _weight(boost)}
-    return Run(seed, tuned, outcomes, _lovers(records, strategies, seed), _cpu(records, strategies))
+    lovers, cpu = _lovers(records, strategies, seed), _cpu(records, strategies)
+    kept = compare(home, TARGET, days * requests_per_day, seed)
+    tick()
+    return Run(seed, tuned, outcomes, lovers, cpu, kept)
 
 
 def _live(market: Market, policies: PolicySet, seed: int, days: int) -> Outcome:

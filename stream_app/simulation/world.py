@@ -99,12 +99,15 @@ class Market:
         self._days += 1
         return self._play(users, slates)
 
-    def _play(self, users: Integers, slates: Integers) -> Day:
+    def play_chances(self, users: Integers, slates: Integers) -> Floats:
         types = self._types[slates]
-        chance = _LOOK_CHANCE * self._quality[slates] * self._tastes[users[:, None], types]
-        played = self._rng.random(slates.shape) < chance
+        chances: Floats = _LOOK_CHANCE * self._quality[slates] * self._tastes[users[:, None], types]
+        return chances
+
+    def _play(self, users: Integers, slates: Integers) -> Day:
+        played = self._rng.random(slates.shape) < self.play_chances(users, slates)
         self._retrain(users, slates, played)
-        return Day(users, types == PODCAST, played)
+        return Day(users, is_podcast(slates), played)
 
     def _retrain(self, users: Integers, slates: Integers, played: NDArray[np.bool]) -> None:
         """Plays per impression, shrunk toward the type's, with no correction for position."""

@@ -1,7 +1,8 @@
 """Alerts in Redis, format 1. Every key starts with `NS:v1:{alerts}:`.
 
-table:NAME    a hash of MessagePack values: the open alerts, and what each rule remembers
-checkpoint    how far the evidence has been judged, and a token that every commit replaces
+table:NAME    a hash of MessagePack values: the open alerts, what each rule remembers, and the
+              corrections of `hold`
+checkpoint    how far each shard's evidence has been judged, and a token that every commit replaces
 resolved      the latest resolved alerts
 outbox:NAME   what a receiver has yet to take, oldest first
 hold:NAME     exists while a receiver has asked to be left alone
@@ -13,9 +14,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import msgspec
-import redis
 
 from stream_app.events.alerts import Alert
+from stream_app.store.connection import Keyspace
 from stream_app.store.watch import ChangeWatch
 
 T = TypeVar("T")
@@ -62,10 +63,15 @@ class Checkpoint(NamedTuple):
 class AlertStore:
     """Every method blocks, and raises redis.RedisError."""
 
-    def __init__(self, client: redis.Redis, namespace: str) -> None:
-        self._client: Any = client
-        self._prefix = f"{namespace}:v1:{{alerts}}:"
+    def __init__(self, keyspace: Keyspace) -> None:
+        self._prefix = f"{keyspace.namespace}:v1:{{alerts}}:"
+        self._client = keyspace.client_for(self._prefix)
         self._checkpoint = self._prefix + "checkpoint"
+
+    def now(self) -> float:
+        """Workers agree on the time by taking it from Redis."""
+        seconds, microseconds = self._client.time()
+        return float(seconds + microseconds / 1e6)
 
     def checkpoint(self) -> Checkpoint:
         token, cursor = self._client.hmget(self._checkpoint, ["token", "cursor"])

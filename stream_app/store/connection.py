@@ -2,54 +2,155 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 import redis
 from redis.backoff import NoBackoff
+from redis.connection import parse_url
+from redis.crc import key_slot
+from redis.exceptions import MovedError, NoPermissionError
 from redis.retry import Retry
 
 from stream_app.errors import PlainError
-from stream_app.settings import Settings
+from stream_app.settings import Settings, split_addresses
+from stream_app.store.primaries import (
+    Address,
+    Directory,
+    Misconfigured,
+    client_with,
+    located_client,
+)
+
+# Requests are assigned to shards by their id, so this number is part of the stored format.
+CLUSTER_SHARDS = 16
 
 _TIMEOUT_SECONDS = 5.0
 
 
-def connect(settings: Settings) -> redis.Redis:
-    """Connects on first use. Callers decide what is safe to repeat, so the client never retries."""
+class Keyspace:
+    """A namespace's keys, wherever they lie. Raises PlainError for settings that cannot work.
+
+    Clients connect on first use. Callers decide what is safe to repeat, so they never retry.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self.namespace = settings.namespace
+        self.shards = CLUSTER_SHARDS if settings.redis_cluster else 1
+        self._settings, self._options = settings, _options(settings)
+        self._clients: dict[int, redis.Redis] = {}
+        login: dict[str, Any] = {}
+        if settings.redis_sentinels:
+            password = settings.redis_sentinel_password
+            login = {"username": None, "password": password and password.get_secret_value()}
+            addresses = split_addresses(settings.redis_sentinels)
+        else:
+            addresses = [(self._options.get("host", "localhost"), self._options.get("port", 6379))]
+        self._directory = Directory(addresses, partial(self._client_at, db=0, **login))
+
+    def client_for(self, key: str) -> Any:
+        """A client of the server that has this key, and all keys with the same {tag}."""
+        slot = key_slot(key.encode()) if self._settings.redis_cluster else 0
+        if slot not in self._clients:
+            self._clients[slot] = self._connect(slot)
+        return self._clients[slot]
+
+    def close(self) -> None:
+        for client in self._clients.values():
+            client.close()
+
+    def _connect(self, slot: int) -> redis.Redis:
+        if self._settings.redis_cluster:
+            return located_client(self._options, partial(self._directory.slots_primary, slot))
+        if self._settings.redis_sentinels:
+            name = self._settings.redis_sentinel_master
+            return located_client(self._options, partial(self._directory.sentinels_primary, name))
+        return client_with(self._options)
+
+    def _client_at(self, address: Address, **changes: Any) -> redis.Redis:
+        return client_with(self._options | {"host": address[0], "port": address[1], **changes})
+
+
+def _options(settings: Settings) -> dict[str, Any]:
+    tls, password = settings.redis_tls_files, settings.redis_password
+    if settings.redis_uses_tls:
+        tls.context()
+    given = {
+        "username": settings.redis_username,
+        "password": password and password.get_secret_value(),
+        "ssl_ca_certs": tls.authority,
+        "ssl_certfile": tls.certificate,
+        "ssl_keyfile": tls.key,
+        "ssl_password": tls.key_password and tls.key_password.get_secret_value(),
+    }
     try:
-        client: redis.Redis = redis.Redis.from_url(
-            settings.redis_url.get_secret_value(),
-            protocol=2,
-            socket_timeout=_TIMEOUT_SECONDS,
-            socket_connect_timeout=_TIMEOUT_SECONDS,
-            retry=Retry(NoBackoff(), 0),
-        )
-        client.connection_pool.connection_class(**client.connection_pool.connection_kwargs)
+        options = {
+            "protocol": 2,
+            "socket_timeout": _TIMEOUT_SECONDS,
+            "socket_connect_timeout": _TIMEOUT_SECONDS,
+            "retry": Retry(NoBackoff(), 0),
+            **parse_url(settings.redis_url.get_secret_value()),  # type: ignore[no-untyped-call]
+            **{name: str(value) for name, value in given.items() if value},
+        }
+        pool = redis.ConnectionPool(**options)
+        pool.connection_class(**pool.connection_kwargs)
     except (ValueError, TypeError, redis.RedisError) as error:
         raise PlainError(f"SLATEBLEND_REDIS_URL has an option that is wrong: {error}") from None
-    return client
+    if settings.redis_cluster and options.get("db"):
+        raise PlainError("SLATEBLEND_REDIS_URL should name database 0, the only one of a Cluster")
+    return options
 
 
-def is_passing(error: redis.RedisError) -> bool:
-    """Whether waiting may help, as it does not for a wrong password."""
-    unreachable = isinstance(error, redis.ConnectionError | redis.TimeoutError)
-    return unreachable and not isinstance(error, redis.AuthenticationError)
+def is_passing(error: redis.RedisError, settings: Settings) -> bool:
+    """Whether waiting may help, as it does not for a wrong password or certificate."""
+    passing = redis.ConnectionError | redis.TimeoutError | redis.exceptions.ClusterDownError
+    if isinstance(error, redis.AuthenticationError) or settings.redis_tls_files.refusal(error):
+        return False
+    return isinstance(error, passing)
+
+
+def remedy_for_silence(error: redis.RedisError, settings: Settings) -> str:
+    """A server on the other side of TLS from its client just hangs up, or says nothing."""
+    cause = str(error).lower()
+    if "closed by server" in cause or "reset by peer" in cause or "broken pipe" in cause:
+        if settings.redis_uses_tls:
+            return f"if it wants a client certificate, {settings.redis_tls_files.client_remedy}"
+        return "if it speaks TLS, start SLATEBLEND_REDIS_URL with rediss://"
+    variable = "SENTINELS" if settings.redis_sentinels else "URL"
+    plain = " (with redis:// if it has no TLS)" * (
+        settings.redis_uses_tls and "refused" not in cause
+    )
+    return f"start it, or set SLATEBLEND_REDIS_{variable}{plain}"
 
 
 def explain(error: redis.RedisError, settings: Settings) -> str:
     where = f"Redis at {settings.redis_address}"
     if isinstance(error, redis.AuthenticationError):
-        return f"{where} refused the user or password in SLATEBLEND_REDIS_URL"
-    if is_passing(error):
+        apart = settings.redis_password or settings.redis_username
+        variables = "USERNAME and SLATEBLEND_REDIS_PASSWORD" if apart else "URL"
+        return f"{where} refused the user or password in SLATEBLEND_REDIS_{variables}"
+    if refusal := settings.redis_tls_files.refusal(error):
+        return f"{where} {refusal}"
+    if isinstance(error, Misconfigured):
+        return f"{where} {error}"
+    if isinstance(error, MovedError):
+        return f"{where} is a node of a Cluster: set SLATEBLEND_REDIS_CLUSTER=true"
+    if isinstance(error, NoPermissionError):
+        rules = f"~{settings.namespace}:* +@all -@dangerous"
+        return f"{where} denies this user something ({error}): give it the ACL rules {rules}"
+    if is_passing(error, settings):
         cause = str(error).rstrip(".").rpartition(". ")[2].lower()
-        return f"cannot reach {where} ({cause}): start it, or set SLATEBLEND_REDIS_URL"
+        return f"cannot reach {where} ({cause}): {remedy_for_silence(error, settings)}"
     return f"{where} answered: {error}"
 
 
 @contextmanager
-def redis_session(settings: Settings) -> Iterator[redis.Redis]:
+def redis_session(settings: Settings) -> Iterator[Keyspace]:
     """For a command: any fault of Redis becomes a PlainError."""
+    keyspace = Keyspace(settings)
     try:
-        with connect(settings) as client:
-            yield client
+        yield keyspace
     except redis.RedisError as error:
         raise PlainError(explain(error, settings)) from None
+    finally:
+        keyspace.close()

@@ -11,6 +11,7 @@ import redis
 
 from stream_app.errors import PlainError
 from stream_app.policy.document import InvalidPolicy, Policy, policy_from
+from stream_app.store.connection import Keyspace
 from stream_app.store.ledger import Entry, Ledger, Revision
 from stream_app.store.watch import ChangeWatch
 
@@ -32,11 +33,11 @@ class NotSaved(redis.ResponseError):
 class PolicyStore:
     """Each method is one transaction, and raises redis.RedisError or PlainError."""
 
-    def __init__(self, client: redis.Redis, namespace: str) -> None:
-        self._client = client
-        self._hash = f"{namespace}:policies"
+    def __init__(self, keyspace: Keyspace) -> None:
+        self._hash = f"{keyspace.namespace}:policies"
+        self._client = keyspace.client_for(self._hash)
         # The braces put these keys in the hash's own slot, as a transaction on a cluster needs.
-        self._prefix = f"{namespace}:{{{self._hash}}}"
+        self._prefix = f"{keyspace.namespace}:{{{self._hash}}}"
         self._ledger = f"{self._prefix}:ledger"
 
     def sync(self, remembered: Mapping[str, Entry] | None = None) -> Ledger:

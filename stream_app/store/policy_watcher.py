@@ -8,6 +8,9 @@ import structlog
 
 from stream_app.logs import Outage
 from stream_app.policy.scopes import PolicySet
+from stream_app.store.alerts import AlertStore
+from stream_app.store.connection import Keyspace
+from stream_app.store.corrections import CorrectionReader
 from stream_app.store.ledger import RESTORED, Entry, Ledger, policy_of, replaced_policy
 from stream_app.store.policies import NotSaved, PolicyStore
 from stream_app.store.watch import ChangeWatch
@@ -24,12 +27,14 @@ class PolicyWatcher:
     whether the hash has changed, and only then is it read.
     """
 
-    def __init__(self, store: PolicyStore) -> None:
+    def __init__(self, keyspace: Keyspace) -> None:
         self.current = PolicySet({})
         #: The scopes whose stored value is not in force, and why.
         self.faults: Mapping[str, str] = {}
         self.refreshed_at = time.monotonic()
-        self._store = store
+        self._store = PolicyStore(keyspace)
+        self._corrections = CorrectionReader(AlertStore(keyspace))
+        self._any_holds = False
         self._watch: ChangeWatch | None = None
         self._seen_in_redis: Mapping[str, Entry] = {}
         self._saved = True
@@ -43,7 +48,19 @@ class PolicyWatcher:
         self._stopping.set()
 
     def refresh(self) -> None:
-        """Blocks. Raises redis.RedisError, and then `current` stays as it was."""
+        """Blocks. Raises redis.RedisError, and then `current` keeps its policies."""
+        try:
+            self._refresh_policies()
+            if self._any_holds:
+                self._corrections.refresh()
+        finally:
+            corrections = self._corrections.in_force
+            if corrections != self.current.corrections:
+                self.current = self.current.with_corrections(corrections)
+                if self._corrections.has_lapsed and self._any_holds:
+                    log.warning("The corrections of hold have lapsed: no monitor is up to date.")
+
+    def _refresh_policies(self) -> None:
         previous, self._watch = self._watch, None
         try:
             # The new watch begins before the old one ends, so no change falls between them.
@@ -107,7 +124,12 @@ class PolicyWatcher:
                 policies[scope] = policy
         replaced = {s: r for s, entry in ledger.entries.items() if (r := replaced_policy(entry))}
         deleted = {scope for scope, entry in ledger.entries.items() if not entry.seen}
-        self.current = PolicySet(policies, replaced, deleted)
+        self.current = PolicySet(policies, replaced, deleted, self.current.corrections)
+        self._any_holds = any(
+            each.holds
+            for policy in policies.values()
+            for each in (policy, *policy.arm_policies.values())
+        )
 
         changed = [s for s, policy in policies.items() if before.get(s) != policy]
         for scope in changed[:20]:

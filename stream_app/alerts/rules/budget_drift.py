@@ -8,11 +8,14 @@ from stream_app.alerts.book import Book, Finding, Subject
 from stream_app.alerts.rules.rule import Moment
 from stream_app.policy.changes import percent
 from stream_app.store.alerts import Table
+from stream_app.store.corrections import Holding
 from stream_app.store.tallies.evidence import Slates, Views
 from stream_app.store.tallies.layout import COARSE_SECONDS, series_id
 
 _STALE_SECONDS = 86400
 _MOVED_SECONDS = 30
+# `hold` gets this long, and this many slates, before a drift that it could mend is an alert.
+_HOLDS_SECONDS, _HOLDS_SLATES = 60, 5000
 _VIEWS = "views"
 
 _WHY = {
@@ -23,6 +26,14 @@ _WHY = {
     ("ranker", "under"): "the ranker does not aim at the budget, and favours other types",
     ("ranker", "over"): "the ranker does not aim at the budget, and favours it",
 }
+
+
+class _Deferred(msgspec.Struct):
+    """A drift for want of supply, which `hold` may yet mend."""
+
+    drift: Drift
+    since: float
+    slates_since: int = 0
 
 
 class Series(msgspec.Struct):
@@ -40,14 +51,19 @@ class Series(msgspec.Struct):
     last_view_at: float = 0.0
     exposure: DriftMonitor = msgspec.field(default_factory=DriftMonitor)
     visibility: VisibilityMonitor = msgspec.field(default_factory=VisibilityMonitor)
+    deferred: dict[str, _Deferred] = {}
 
     def watches_views_of(self, name: str) -> bool:
         return bool(self.budget.get(name)) and (self.protect is None or name in self.protect)
 
 
+def series_table() -> Table[Series]:
+    return Table("series", Series)
+
+
 class BudgetDrift:
-    def __init__(self) -> None:
-        self.series = Table("series", Series)
+    def __init__(self, holdings: Table[Holding]) -> None:
+        self.series, self._holdings = series_table(), holdings
         self.tables = [self.series]
 
     def review(self, moment: Moment, book: Book) -> None:
@@ -67,6 +83,8 @@ class BudgetDrift:
         series.surface, series.market = group.surface, group.market
         series.last_slate_at = moment.now
         self.series.put(key, series)
+        for deferred in series.deferred.values():
+            deferred.slates_since += len(slates.lengths)
         for drift in series.exposure.observe(
             slates.lengths,
             slates.served,
@@ -78,7 +96,34 @@ class BudgetDrift:
             subject = Subject(
                 "budget_drift", group.scope, group.arm, drift.content_type, drift.direction
             )
-            _report(book, subject, drift, drift.budget, _exposure_sentence(subject, drift))
+            series.deferred.pop(subject.key, None)
+            if slates.pool_sizes and drift.firing and drift.cause == "supply":
+                series.deferred[subject.key] = _Deferred(drift, moment.now)
+            else:
+                _report(book, subject, drift, drift.budget, _exposure_sentence(subject, drift))
+        self._judge_deferred(series, self._holdings.get(key), moment, book)
+
+    def _judge_deferred(
+        self, series: Series, holding: Holding | None, moment: Moment, book: Book
+    ) -> None:
+        policy = moment.policies.policy_of(series.scope, series.arm)
+        for key, deferred in list(series.deferred.items()):
+            drift = deferred.drift
+            name, under = drift.content_type, drift.direction == "under"
+            subject = Subject("budget_drift", series.scope, series.arm, name, drift.direction)
+            sentence = _exposure_sentence(subject, drift)
+            attainable = holding.attainable.get(name) if holding else None
+            share = series.budget.get(name, 0.0)
+            gap = 0.0 if attainable is None else (share - attainable) * (1 if under else -1)
+            waited = moment.now - deferred.since > _HOLDS_SECONDS
+            if gap > share * series.tolerance:
+                limit = "at most" if under else "no less than"
+                sentence += f" Even with hold, it can have {limit} {attainable:.1%}."
+            elif policy and policy.holds and not (waited and deferred.slates_since > _HOLDS_SLATES):
+                continue
+            del series.deferred[key]
+            finding = Finding(sentence, drift.budget, drift.observed, drift.slates, attainable)
+            book.fire(subject, finding, drift.cause)
 
     def _judge_views(self, key: str, views: Views, moment: Moment, book: Book) -> None:
         series = self.series.get(key)
@@ -114,6 +159,7 @@ class BudgetDrift:
                 if moment.counted_until - owner.last_slate_at < _STALE_SECONDS:
                     continue
                 why, owner.exposure = "it has had no slates for a day", DriftMonitor()
+                owner.deferred = {}
             else:
                 budgeted = owner.watches_views_of(subject.content_type or "")
                 if budgeted and moment.counted_until - owner.last_view_at < _STALE_SECONDS:

@@ -2,6 +2,7 @@
 
 import struct
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -12,7 +13,7 @@ import numpy as np
 from xxhash import xxh3_64_digest, xxh3_128_digest
 
 from blending.evaluation.intervals import user_group
-from stream_app.events.dead_letters import DeadLetter
+from stream_app.events.dead_letters import DeadLetter, RecentLetter
 from stream_app.events.engagements import VIEW, Engagement
 from stream_app.events.served import ServedSlate
 from stream_app.events.timestamps import from_milliseconds
@@ -21,7 +22,14 @@ from stream_app.policy.terms import Terms, terms_for
 from stream_app.store.tallies import layout
 from stream_app.store.tallies.caps import Caps
 from stream_app.store.tallies.evidence import BatchEvidence, SlateGroup
-from stream_app.store.tallies.layout import ITEM_BYTES, OTHER, name_id, request_key, type_id
+from stream_app.store.tallies.layout import (
+    ITEM_BYTES,
+    OTHER,
+    name_id,
+    request_key,
+    shard_number,
+    type_id,
+)
 
 _pack_origin = struct.Struct(">Hdd").pack
 _pack_impression = struct.Struct(">12sIH").pack
@@ -60,11 +68,36 @@ class _Group:
     experiment: bytes | None = None
     type_ids: dict[str, bytes] = field(default_factory=dict)
     rows: list[float] = field(default_factory=list)
+    pools: bytearray = field(default_factory=bytearray)
 
 
 class TallyBatch:
     """Add each partition's records in the order of their offsets."""
 
+    def __init__(
+        self, policies: PolicySet, end_offset: Callable[[str, int], int], shards: int
+    ) -> None:
+        self._shards = shards
+        self.by_shard: defaultdict[int, ShardBatch] = defaultdict(
+            lambda: ShardBatch(policies, end_offset)
+        )
+        self.slates = self.engagements = 0
+
+    def add_slate(self, origin: Origin, slate: ServedSlate) -> None:
+        self.by_shard[shard_number(slate.request_id, self._shards)].add_slate(origin, slate)
+        self.slates += 1
+
+    def add_engagement(self, origin: Origin, engagement: Engagement) -> None:
+        shard = self.by_shard[shard_number(engagement.request_id, self._shards)]
+        shard.engagements.append((origin, engagement))
+        self.engagements += 1
+
+    def add_refusal(self, origin: Origin, letter: DeadLetter | None, of_engagement: bool) -> None:
+        """None stands for a record on the dead-letter topic that slateblend did not write."""
+        self.by_shard[0].add_refusal(origin, letter, of_engagement)
+
+
+class ShardBatch:
     def __init__(self, policies: PolicySet, end_offset: Callable[[str, int], int]) -> None:
         self._policies, self._end_offset = policies, end_offset
         self._sources: dict[tuple[str, int], int] = {}
@@ -92,11 +125,7 @@ class TallyBatch:
         group.types_named.update(slate.content_types, slate.expected_counts or ())
         self.slates.append((origin, slate, group))
 
-    def add_engagement(self, origin: Origin, engagement: Engagement) -> None:
-        self.engagements.append((origin, engagement))
-
     def add_refusal(self, origin: Origin, letter: DeadLetter | None, of_engagement: bool) -> None:
-        """None stands for a record on the dead-letter topic that slateblend did not write."""
         reason = letter.reason.value if letter else "unknown"
         self._latest_refusal = (
             f"on {letter.topic} because {letter.detail[:200]}" if letter else "for no known reason"
@@ -113,7 +142,11 @@ class TallyBatch:
             self._named(name_id(reason), reason),
             of_engagement,
         )
-        self._refusals.append(self._origin(origin) + packed)
+        at, recent = from_milliseconds(origin.timestamp_ms), b""
+        if letter:
+            place = letter.topic and letter.topic[:250], letter.partition, letter.offset
+            recent = msgspec.json.encode(RecentLetter(at, reason, letter.detail[:500], *place))
+        self._refusals.append(self._origin(origin) + packed + recent)
 
     def pack(self, caps: Caps) -> PackedBatch:
         """Call it once. It asks Redis about names that it has not met lately."""
@@ -182,6 +215,9 @@ class TallyBatch:
         group.rows += [served.get(name, 0) for name in group.terms.budget]
         if group.has_expected and expected is not None:
             group.rows += [expected.get(name, 0.0) for name in group.terms.budget]
+        if slate.pool_sizes is not None and group.has_expected:
+            sizes = slate.pool_sizes
+            group.pools += bytes([min(sizes.get(n, 0), len(types)) for n in group.terms.budget])
         minute = _minute(slate.timestamp, origin)
         return b"".join(
             [
@@ -234,6 +270,7 @@ def _evidence_of(group: _Group) -> SlateGroup:
         latest.surface,
         latest.market,
         np.array(group.rows, "<f4").tobytes(),
+        bytes(group.pools),
     )
 
 

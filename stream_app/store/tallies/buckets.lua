@@ -2,6 +2,8 @@
 -- KEYS[1] is the offsets hash, and ARGV[1] the script's settings as JSON.
 
 local prefix = string.sub(KEYS[1], 1, -#'offsets' - 1)
+-- In a Cluster this fails while the slot is moving, before a write that could then stay half done.
+redis.call('EXISTS', prefix .. 'never-set')
 local settings = cjson.decode(ARGV[1])
 local clock = redis.call('TIME')
 local now = clock[1] + clock[2] / 1e6
@@ -54,6 +56,9 @@ local function write_buckets()
   local hours = prefix .. 'hours'
   for minute, sums in pairs(pending) do
     local hour = math.floor(minute / 60)
+    if minute >= this_minute - 1 then
+      write_bucket(prefix .. 't:' .. math.floor(now / settings.tick_seconds), sums, settings.live_seconds + 60)
+    end
     if minute >= oldest_fine_minute then
       write_bucket(prefix .. 'm:' .. minute, sums, settings.fine_seconds + 120)
     elseif not redis.call('ZSCORE', hours, hour) and redis.call('ZCARD', hours) >= settings.max_hours then

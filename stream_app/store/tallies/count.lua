@@ -209,10 +209,15 @@ end
 first, last = arguments(settings.refusals)
 for index = first, last do
   local unseen, at = read_origin(ARGV[index])
-  local letter, minute, reason, of_engagement = struct.unpack('>c12I4c8B', ARGV[index], at)
+  local letter, minute, reason, of_engagement, recent_at = struct.unpack('>c12I4c8B', ARGV[index], at)
   if unseen and redis.call('SET', prefix .. 'd:' .. letter, '', 'NX', 'PX', window_ms) then
     add(sums_at(not_ahead(minute)), NO_CELL .. 'd' .. reason, 1)
     intake[3 + of_engagement] = intake[3 + of_engagement] + 1
+    if recent_at <= #ARGV[index] then
+      redis.call('LPUSH', prefix .. 'letters', string.sub(ARGV[index], recent_at))
+      redis.call('LTRIM', prefix .. 'letters', 0, settings.max_letters - 1)
+      redis.call('EXPIRE', prefix .. 'letters', settings.coarse_seconds)
+    end
   end
 end
 

@@ -34,6 +34,8 @@ class SlateGroup(msgspec.Struct, array_like=True):
     # float32. For each slate: its index in the batch, its length, each budgeted type's count, and,
     # if `has_expected`, each one's expected count.
     rows: bytes
+    # Under `hold`, a byte for each slate and budgeted type: its pool's size, up to the length.
+    pools: bytes = b""
 
 
 class BatchEvidence(msgspec.Struct, array_like=True):
@@ -46,6 +48,7 @@ class Slates(NamedTuple):
     lengths: Floats
     served: Mapping[str, Floats]
     expected: Mapping[str, Floats] | None
+    pool_sizes: Mapping[str, Floats] | None
 
 
 class Views(NamedTuple):
@@ -74,6 +77,7 @@ class Intake:
 
 @dataclass
 class Evidence:
+    # A stream id for each shard, with spaces between them.
     cursor: bytes
     # Whether more was waiting than this holds.
     partial: bool = False
@@ -89,15 +93,11 @@ _decode_batch = msgspec.msgpack.Decoder(BatchEvidence).decode
 _ITEM = np.dtype([("item", f"S{ITEM_BYTES}"), ("type", f"S{TYPE_BYTES}")])
 
 
-def gather_evidence(
-    cursor: bytes, entries: Iterable[tuple[bytes, Mapping[bytes, bytes]]]
-) -> Evidence:
+def gather_evidence(evidence: Evidence, entries: Iterable[Mapping[bytes, bytes]]) -> Evidence:
     """Joins entries up, since the rules cost far less per slate on long arrays."""
-    evidence = Evidence(cursor)
     groups: dict[object, tuple[SlateGroup, list[Floats]]] = {}
     viewed_slates: defaultdict[bytes, list[bytes]] = defaultdict(list)
-    for entry_id, entry in entries:
-        evidence.cursor = entry_id
+    for entry in entries:
         if b"views" in entry:
             _split_by_series(entry[b"views"], viewed_slates)
             continue
@@ -110,6 +110,9 @@ def gather_evidence(
         for group in batch.groups:
             width = 2 + len(group.budget) * (1 + group.has_expected)
             rows = np.frombuffer(group.rows, "<f4").reshape(-1, width).astype(float)
+            if group.pools:
+                pools = np.frombuffer(group.pools, np.uint8).reshape(len(rows), -1)
+                rows, width = np.hstack([rows, pools]), width + len(group.budget)
             rows = rows[counted[rows[:, 0].astype(int)]]
             if len(rows):
                 key = (group.scope, group.arm, *group.budget.items(), group.tolerance, width)
@@ -123,7 +126,8 @@ def gather_evidence(
 def _slates(group: SlateGroup, rows: Floats) -> Slates:
     served = dict(zip(group.budget, rows.T[2:], strict=False))
     expected = dict(zip(group.budget, rows.T[2 + len(served) :], strict=False))
-    return Slates(group, rows[:, 1], served, expected if group.has_expected else None)
+    pools = dict(zip(group.budget, rows.T[2 + 2 * len(served) :], strict=False))
+    return Slates(group, rows[:, 1], served, expected or None, pools or None)
 
 
 def _split_by_series(packed: bytes, slates: defaultdict[bytes, list[bytes]]) -> None:

@@ -6,10 +6,10 @@ from typing import Any
 
 import msgspec
 import numpy as np
-import redis
 
 from blending.evaluation.intervals import USER_GROUPS
 from blending.portable import Floats
+from stream_app.store.connection import Keyspace
 from stream_app.store.tallies import layout
 from stream_app.store.tallies.layout import SERIES_BYTES, TYPE_BYTES
 
@@ -28,39 +28,51 @@ class ArmSums:
 
 
 class ExperimentReader:
-    def __init__(self, client: redis.Redis, namespace: str) -> None:
-        self._client: Any = client
-        self._prefix = layout.key_prefix(namespace).encode()
+    def __init__(self, keyspace: Keyspace) -> None:
+        self._shards = [(client, prefix.encode()) for client, prefix in layout.shards_of(keyspace)]
 
     def splits(self) -> dict[str, list[str]]:
         """For each scope, the ids of the splits that have slates, the latest first."""
+        written: dict[bytes, float] = {}
+        for client, prefix in self._shards:
+            for key, at in client.zrange(prefix + b"experiments", 0, -1, withscores=True):
+                written[key] = max(at, written.get(key, 0))
         splits: dict[str, list[str]] = {}
-        ids = self._client.zrevrange(self._prefix + b"experiments", 0, -1)
-        for name in filter(None, self._client.hmget(self._prefix + b"names", ids) if ids else []):
-            scope, split = msgspec.json.decode(name)
+        names = self._names(list(written))
+        for key in sorted(names, key=written.__getitem__, reverse=True):
+            scope, split = names[key]
             splits.setdefault(scope, []).append(split)
         return splits
 
     def arms(self, scope: str, split: str) -> dict[str, ArmSums]:
-        sums = self._client.hgetall(self._prefix + b"x:" + layout.experiment_id(scope, split))
+        sums: defaultdict[bytes, float] = defaultdict(float)
+        for client, prefix in self._shards:
+            stored = client.hgetall(prefix + b"x:" + layout.experiment_id(scope, split))
+            for key, amount in stored.items():
+                sums[key] += float(amount)
         cell = SERIES_BYTES + TYPE_BYTES
-        ids = list(
-            {part for key in sums for part in (key[:SERIES_BYTES], key[:cell], key[cell + 1 : -1])}
-        )
-        stored = self._client.hmget(self._prefix + b"names", ids) if ids else []
-        names = {
-            key: msgspec.json.decode(name) for key, name in zip(ids, stored, strict=True) if name
+        ids = {
+            part for key in sums for part in (key[:SERIES_BYTES], key[:cell], key[cell + 1 : -1])
         }
+        names = self._names(list(ids))
         arms: defaultdict[str, ArmSums] = defaultdict(ArmSums)
         for key, amount in sums.items():
             arm = arms[names.get(key[:SERIES_BYTES], (scope, layout.OTHER))[1]]
             metric, group = key[cell : cell + 1], key[-1]
             if metric == layout.SLATES:
-                arm.slates[group] += float(amount)
+                arm.slates[group] += amount
             else:
                 action, kind = (
                     names.get(i, layout.OTHER) for i in (key[cell + 1 : -1], key[:cell])
                 )
                 measure = "count" if metric == layout.ACTION_COUNT else "value"
-                arm.engagement[action, measure, kind][group] += float(amount)
+                arm.engagement[action, measure, kind][group] += amount
         return dict(sorted(arms.items()))
+
+    def _names(self, ids: list[bytes]) -> dict[bytes, Any]:
+        return {
+            key: msgspec.json.decode(name)
+            for client, prefix in (self._shards if ids else ())
+            for key, name in zip(ids, client.hmget(prefix + b"names", ids), strict=True)
+            if name
+        }

@@ -1,6 +1,9 @@
 """How tallies lie in Redis, format 1. The Lua scripts beside this file know the same layout.
 
-Every key starts with `NS:v1:{0}:`. The braces keep what one script touches in one cluster slot.
+Every key starts with `NS:v1:{SHARD}:`. The braces keep what one script touches in one cluster slot.
+A single server has only shard 0. In a Cluster, a request's id picks its shard, which has that
+request's impression and engagements, and buckets of its own. Readers add the shards up. Dead
+letters, caps and progress lie in shard 0.
 
     r:REQUEST        an open request: minute, experiment, user group, series, length, each
                      position's state and item, then a mark for each counted engagement
@@ -10,6 +13,8 @@ Every key starts with `NS:v1:{0}:`. The braces keep what one script touches in o
     waiting-count    how many such engagements there are
     settling         requests with a first view, until their other views have had time to come
     m:MINUTE h:HOUR  buckets: series + type + metric [+ name] -> a count or a sum
+    t:TICK           like a bucket, for five seconds of counting; only of records under 2 min old
+    letters          the latest dead letters, without their payloads
     x:EXPERIMENT     like a bucket, with the user group after each field, for one split
     experiments      those, by their last write
     hours            the hourly buckets, by their last write
@@ -24,10 +29,15 @@ A series is a scope and an arm together.
 """
 
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import msgspec
 from xxhash import xxh3_64_digest, xxh3_128_digest
 
+from stream_app.store.connection import Keyspace
+
+TICK_SECONDS = 5
+LIVE_SECONDS = 15 * 60
 FINE_SECONDS = 6 * 3600
 COARSE_SECONDS = 35 * 86400
 
@@ -36,6 +46,7 @@ MAX_UNBUDGETED_TYPES = 50
 MAX_EXPERIMENTS = 1000
 MAX_ACTIONS = 100
 MAX_ENGAGEMENTS_PER_REQUEST = 2000
+MAX_LETTERS = 50
 MAX_HOURS = 20_000
 OTHER = "(other)"
 
@@ -48,8 +59,18 @@ SLATES, EMPTY_SLATES, SERVED, EXPECTED, VIEWED, ENGAGED = b"n", b"z", b"s", b"e"
 ACTION_COUNT, ACTION_VALUE, UNMATCHED, REFUSED, OVER_CAP = b"a", b"x", b"u", b"d", b"c"
 
 
-def key_prefix(namespace: str) -> str:
-    return f"{namespace}:v1:{{0}}:"
+class Shard(NamedTuple):
+    client: Any
+    prefix: str
+
+
+def shards_of(keyspace: Keyspace) -> list[Shard]:
+    prefixes = [f"{keyspace.namespace}:v1:{{{number}}}:" for number in range(keyspace.shards)]
+    return [Shard(keyspace.client_for(prefix), prefix) for prefix in prefixes]
+
+
+def shard_number(request_id: str, shards: int) -> int:
+    return request_key(request_id)[0] % shards if shards > 1 else 0
 
 
 def request_key(request_id: str) -> bytes:

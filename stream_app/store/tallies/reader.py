@@ -3,11 +3,14 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
 
 import msgspec
-import redis
+import numpy as np
 
+from stream_app.events.dead_letters import RecentLetter
+from stream_app.store.connection import Keyspace
 from stream_app.store.tallies import layout
 from stream_app.store.tallies.layout import SERIES_BYTES, TYPE_BYTES
 
@@ -45,35 +48,73 @@ class Tallies:
 class TallyReader:
     """Minutes and hours count from 1970. Every method blocks, and raises redis.RedisError."""
 
-    def __init__(self, client: redis.Redis, namespace: str) -> None:
-        self._client: Any = client
-        self._prefix = layout.key_prefix(namespace)
+    def __init__(self, keyspace: Keyspace) -> None:
+        self._shards = layout.shards_of(keyspace)
+        self._client, self._prefix = self._shards[0]
 
     def minutes(self, minutes: range) -> Tallies:
         return self._sum([f"m:{minute}" for minute in minutes])
 
     def hours(self, hours: range = range(2**32)) -> Tallies:
-        stored = map(int, self._client.zrange(self._prefix + "hours", 0, -1))
+        stored = {
+            int(h)
+            for client, prefix in self._shards
+            for h in client.zrange(prefix + "hours", 0, -1)
+        }
         return self._sum([f"h:{hour}" for hour in stored if hour in hours])
 
     def waiting_engagements(self) -> int:
-        return int(self._client.get(self._prefix + "waiting-count") or 0)
+        return sum(
+            int(client.get(prefix + "waiting-count") or 0) for client, prefix in self._shards
+        )
+
+    def recent_letters(self) -> list[RecentLetter]:
+        """Newest first."""
+        texts = self._client.lrange(self._prefix + "letters", 0, -1)
+        return [msgspec.json.decode(text, type=RecentLetter) for text in texts]
 
     def last_progress(self) -> float | None:
         """When a monitor last had a partition counted to its end."""
         return max(map(float, self._client.hvals(self._prefix + "progress")), default=None)
 
+    def each_bucket(
+        self, kind: str, numbers: range, scope: str, arm: str | None
+    ) -> list[SeriesTally]:
+        """One series' exposure in each of these ticks (t), minutes (m) or hours (h).
+
+        It asks for that series' fields alone, so it costs the same however many others there are.
+        """
+        series, names = layout.series_id(scope, arm), self._names()
+        cells = [key for key in names if key.startswith(series) and key != series]
+        metrics = (layout.SERVED, layout.EXPECTED, layout.VIEWED, layout.ENGAGED)
+        fields = [series + layout.NO_TYPE + layout.SLATES, *map(b"".join, product(cells, metrics))]
+        sums = np.zeros((len(numbers), len(fields)))
+        for client, prefix in self._shards:
+            with client.pipeline(transaction=False) as pipeline:
+                for number in numbers:
+                    pipeline.hmget(f"{prefix}{kind}:{number}", fields)
+                sums += [[float(amount or 0) for amount in row] for row in pipeline.execute()]
+        return [
+            _named(zip(fields, row, strict=True), names).series[scope, arm] for row in sums.tolist()
+        ]
+
     def _sum(self, buckets: list[str]) -> Tallies:
         sums: defaultdict[bytes, float] = defaultdict(float)
-        for start in range(0, len(buckets), _BUCKETS_PER_READ):
-            with self._client.pipeline(transaction=False) as pipeline:
+        starts = range(0, len(buckets), _BUCKETS_PER_READ)
+        for (client, prefix), start in product(self._shards, starts):
+            with client.pipeline(transaction=False) as pipeline:
                 for bucket in buckets[start : start + _BUCKETS_PER_READ]:
-                    pipeline.hgetall(self._prefix + bucket)
+                    pipeline.hgetall(prefix + bucket)
                 for fields in pipeline.execute():
                     for key, amount in fields.items():
                         sums[key] += float(amount)
-        stored = self._client.hgetall(self._prefix + "names") if sums else {}
-        return _named(sums.items(), {key: msgspec.json.decode(n) for key, n in stored.items()})
+        return _named(sums.items(), self._names() if sums else {})
+
+    def _names(self) -> dict[bytes, Any]:
+        stored: dict[bytes, bytes] = {}
+        for client, prefix in self._shards:
+            stored |= client.hgetall(prefix + "names")
+        return {key: msgspec.json.decode(name) for key, name in stored.items()}
 
 
 def _named(sums: Iterable[tuple[bytes, float]], names: dict[bytes, Any]) -> Tallies:

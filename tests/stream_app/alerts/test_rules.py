@@ -154,7 +154,7 @@ def test_judges_that_race_raise_one_alert(monitor):
             pool.map(lambda judge: judge.review(), [monitor.new_judge() for _ in range(6)])
         )
     assert sum(map(len, notices)) == 1
-    assert AlertStore(monitor.system.redis, monitor.system.namespace).pending_notices("test") == 1
+    assert AlertStore(monitor.system.keyspace).pending_notices("test") == 1
 
 
 def test_engagement_drop(monitor):

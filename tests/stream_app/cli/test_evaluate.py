@@ -120,3 +120,30 @@ def test_the_library_reads_a_workers_impressions():
     assert evaluate(slates, "music=7,podcast=3").estimate == pytest.approx(10)
     with pytest.raises(ValueError, match="10 items but 1 rewards"):
         LoggedSlate.from_impression(impressions[0], [1])
+
+
+def test_even_works_as_the_target_and_as_the_log_and_warns_where_it_is_too_narrow(logs, tmp_path):
+    target = "--budget", "music=7,podcast=3", "--action", "play", "--json"
+    low, high = json.loads(slateblend(*logs, *target, "--strategy", "even").stdout)["interval"]
+    assert low < 0.25 + 0.75 * 0.3 < high
+
+    requests = json_lines(
+        request(f"r{n}", {"music": 7, "podcast": 7}, slate_size=7) for n in range(2000)
+    )
+    log = slateblend(
+        "blend", "-", "--budget", "music=8,podcast=2", "--strategy", "even", stdin=requests
+    )
+    (tmp_path / "i").write_text(log.stdout)
+    (tmp_path / "e").write_bytes(
+        json_lines(
+            engagement(each["request_id"], item["item_id"])
+            for each in parsed_lines(log.stdout)
+            for item in each["items"]
+            if item["content_type"] == "podcast"
+        )
+    )
+    command = "evaluate", "--impressions", tmp_path / "i", "--engagements", tmp_path / "e"
+    near = slateblend(*command, "--budget", "music=75,podcast=25", "--strategy", "even", "--json")
+    assert json.loads(near.stdout)["estimate"] == pytest.approx(7 * 0.25, abs=0.1)
+    far = slateblend(*command, "--budget", "music=75,podcast=25", "--sweep", "podcast").stdout
+    assert far.startswith("WARNING: the log has no support for ")

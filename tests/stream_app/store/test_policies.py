@@ -7,6 +7,8 @@ import redis
 from stream_app.demo.servers import embedded_valkey, free_port
 from stream_app.errors import PlainError
 from stream_app.policy.document import policy_from
+from stream_app.settings import Settings
+from stream_app.store.connection import Keyspace
 from stream_app.store.policies import PolicyStore
 from stream_app.store.policy_watcher import PolicyWatcher
 from tests.system import System
@@ -21,7 +23,7 @@ def own_redis(tmp_path):
 
 
 def store_of(system):
-    return PolicyStore(system.redis, system.namespace)
+    return PolicyStore(system.keyspace)
 
 
 def budgets(watcher):
@@ -34,7 +36,7 @@ def story(system, scope):
 
 
 def test_a_plain_hset_is_in_force_after_one_poll(redis_only):
-    watcher = PolicyWatcher(store_of(redis_only))
+    watcher = PolicyWatcher(redis_only.keyspace)
     assert budgets(watcher) == {}
     for weight in (1, 2, 3):
         redis_only.hset("Home", {"budget": {"a": weight, "b": 1}})
@@ -45,19 +47,19 @@ def test_a_plain_hset_is_in_force_after_one_poll(redis_only):
 
 @pytest.mark.parametrize("bad", [b"{oops", b"\xff\xfe\xff", b"", {"budget": {"a": -1}}])
 def test_a_bad_value_leaves_the_last_good_one_also_for_a_later_worker(redis_only, bad):
-    early = PolicyWatcher(store_of(redis_only))
+    early = PolicyWatcher(redis_only.keyspace)
     redis_only.hset("home", {"budget": {"a": 1}})
     early.refresh()
     redis_only.hset("home", bad)
     redis_only.hset("other", {"budget": {"b": 1}})
-    for watcher in (early, PolicyWatcher(store_of(redis_only))):
+    for watcher in (early, PolicyWatcher(redis_only.keyspace)):
         assert budgets(watcher) == {"home": {"a": 1}, "other": {"b": 1}}
         assert list(watcher.faults) == ["home"]
     assert story(redis_only, "home") == [("set", "HSET"), ("rejected", "HSET")]
 
 
 def test_of_two_spellings_of_a_scope_the_latest_write_wins(redis_only):
-    watcher = PolicyWatcher(store_of(redis_only))
+    watcher = PolicyWatcher(redis_only.keyspace)
     for weight, field in enumerate(["home", "Home", "home", " HOME"], start=1):
         redis_only.hset(field, {"budget": {"a": weight, "b": 1}})
         assert budgets(watcher)["home"]["a"] == weight
@@ -120,7 +122,7 @@ def test_the_scope_past_the_limit_is_refused_and_the_others_stand(redis_only):
     with pytest.raises(PlainError, match="limit of 10,000"):
         store.set_fields("another", {"budget": "a=1"}, "test")
     redis_only.hset("another", {"budget": {"a": 1}})
-    watcher = PolicyWatcher(store)
+    watcher = PolicyWatcher(redis_only.keyspace)
     assert len(budgets(watcher)) == 10_000
     assert "limit of 10,000" in watcher.faults["another"]
     store.delete("s0", "test")
@@ -129,7 +131,7 @@ def test_the_scope_past_the_limit_is_refused_and_the_others_stand(redis_only):
 
 def test_an_idle_poll_does_not_read_the_hash(own_redis):
     own_redis.hset("home", {"budget": {"a": 1}})
-    watcher = PolicyWatcher(store_of(own_redis))
+    watcher = PolicyWatcher(own_redis.keyspace)
     for _ in range(2):
         watcher.refresh()
     own_redis.redis.config_resetstat()
@@ -138,7 +140,7 @@ def test_an_idle_poll_does_not_read_the_hash(own_redis):
 
 
 def test_an_emptied_redis_gets_its_policies_back_but_a_deletion_stands(own_redis):
-    store, watcher = store_of(own_redis), PolicyWatcher(store_of(own_redis))
+    store, watcher = store_of(own_redis), PolicyWatcher(own_redis.keyspace)
     for scope in ("kept", "gone", "spoilt"):
         store.set_fields(scope, {"budget": "a=1"}, "test")
     watcher.refresh()
@@ -147,15 +149,15 @@ def test_an_emptied_redis_gets_its_policies_back_but_a_deletion_stands(own_redis
     own_redis.redis.flushall()
     own_redis.hset("spoilt", b"oops")
     wanted = {"kept": {"a": 1}, "spoilt": {"a": 1}}
-    assert budgets(watcher) == budgets(PolicyWatcher(store)) == wanted
+    assert budgets(watcher) == budgets(PolicyWatcher(own_redis.keyspace)) == wanted
     store.delete("kept", "test")
     assert list(budgets(watcher)) == ["spoilt"]
 
 
 def test_a_user_who_may_only_read_still_follows_the_policies(own_redis):
     own_redis.redis.execute_command("ACL SETUSER reader on >pw ~* +@all -@write")
-    reader = redis.Redis.from_url(own_redis.settings["redis_url"], username="reader", password="pw")
-    watcher = PolicyWatcher(PolicyStore(reader, own_redis.namespace))
+    reader = Settings(**own_redis.settings, redis_username="reader", redis_password="pw")
+    watcher = PolicyWatcher(Keyspace(reader))
     own_redis.hset("home", {"budget": {"a": 1}})
     assert budgets(watcher) == {"home": {"a": 1}}
     own_redis.hset("home", b"oops")
@@ -165,8 +167,7 @@ def test_a_user_who_may_only_read_still_follows_the_policies(own_redis):
 
 
 def test_a_change_during_a_lost_connection_is_not_missed(own_redis):
-    client = redis.Redis.from_url(own_redis.settings["redis_url"])
-    watcher = PolicyWatcher(PolicyStore(client, own_redis.namespace))
+    watcher = PolicyWatcher(Keyspace(Settings(**own_redis.settings)))
     watcher.refresh()
     own_redis.redis.client_kill_filter(_type="normal")
     own_redis.hset("home", {"budget": {"a": 1}})

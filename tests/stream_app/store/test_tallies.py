@@ -163,7 +163,7 @@ def test_buckets_follow_event_time_and_expire_from_arrival(monitor):
     monitor.count([engagement("old", timestamp=now - 3e8)])
 
     def slates(seconds):
-        return read_status(system.redis, system.namespace, seconds).scopes[0].slates
+        return read_status(system.keyspace, seconds).scopes[0].slates
 
     assert [slates(s) for s in (30, 3600, 3 * 3600, 86400, 8 * 86400, None)] == [1, 2, 3, 3, 4, 5]
     assert counts(monitor.scope())["music"][2] == {"click": (1, 0)}

@@ -1,0 +1,65 @@
+"""Even blending: draw how many positions each type gets, then shuffle them.
+
+A type's quota is its share of the slate, and its count is the quota rounded down or up, with the
+quota as its mean. With podcasts at 20% and seven positions, the quota is 1.4:
+
+    60% of slates   6 music, 1 podcast    in any of  7 orders, all equally likely
+    40% of slates   5 music, 2 podcasts   in any of 21
+
+A pool that is smaller than its quota is shown whole, and the other types divide the rest by their
+shares. quotas.py has that arithmetic.
+"""
+
+from bisect import bisect_right
+
+from blending.budget import Budget
+from blending.pools import C, Pools
+from blending.quotas import ALLOTMENTS
+from blending.randomness import RequestRandom
+from blending.score import certain_slate
+from blending.slate import Slate
+from blending.supply import fill_with_unbudgeted, supply_in
+
+
+class Even:
+    aims_at_budget = True
+
+    def draw(
+        self, pools: Pools[C], budget: Budget | None, size: int, random: RequestRandom
+    ) -> Slate[C]:
+        by_type = pools.by_type
+        shares, _, length = supply = supply_in(by_type, budget, size)
+        if not shares:
+            return certain_slate(pools.ranked[:size])
+        allotment = ALLOTMENTS[supply]
+        tables, expected_counts = allotment.tables
+        first, *uniforms = random.uniforms(1 + length)
+        outcome = bisect_right(allotment.edges, first)
+        unplaced = [
+            name for name, counts in allotment.counts.items() for _ in range(counts[outcome])
+        ]
+
+        candidates, content_types, ranks, propensities, steps = [], [], [], [], []
+        taken = dict.fromkeys(tables, 0)
+        # The items above do not yet tell which outcome was drawn, so a step weighs all that are
+        # still possible. These are whole numbers, and so exact.
+        weights = allotment.weights
+        total = sum(weights)
+        for position, uniform in enumerate(uniforms):
+            left = length - position
+            name = unplaced.pop(min(int(uniform * left), left - 1))
+            rank = taken[name]
+            taken[name] = rank + 1
+            weights = [w * (n - rank) for w, n in zip(weights, allotment.counts[name])]  # noqa: B905
+            before, total = total, sum(weights)
+            candidates.append(by_type[name][rank])
+            content_types.append(name)
+            ranks.append(rank)
+            propensities.append(tables[name].item(rank, position))
+            steps.append(total / (before * left))
+
+        slate = Slate(
+            candidates, content_types, ranks, propensities, steps,
+            allotment.log_probability(outcome), expected_counts, tables,
+        )  # fmt: skip
+        return slate if length == size else fill_with_unbudgeted(slate, pools, size)

@@ -1,0 +1,81 @@
+"""The shares that some requests would be served, under any probabilities.
+
+The solver asks this dozens of times over thousands of requests, which exact tables would make too
+slow. So where a pool can run out under multinomial blending, its race is run, not integrated.
+Impressions get exact propensities all the same, for whatever probabilities the solver returns.
+"""
+
+import numpy as np
+
+from blending.portable import Floats
+
+_TICKS = 300_000
+_LEAST_RACES = 100
+
+
+class Forecast:
+    """`pools` is [request, type]. `lengths` include positions that unbudgeted types filled."""
+
+    def __init__(self, pools: Floats, lengths: Floats, strategy: str) -> None:
+        self.supplied = pools.any(axis=0)
+        self._positions = float(lengths.sum())
+        drawn = np.minimum(lengths, pools.sum(axis=1))
+        can_run_out = ((pools > 0) & (pools < drawn[:, None])).any(axis=1)
+        # Where every candidate is shown, the order of the draws changes no count.
+        raced = can_run_out & (drawn < pools.sum(axis=1)) & (strategy == "multinomial")
+        self._pools, self._drawn = pools[~raced], drawn[~raced]
+        self._races = _Races(pools[raced], drawn[raced]) if raced.any() else None
+
+    def shares(self, probabilities: Floats) -> Floats:
+        counts: Floats = _quotas(self._pools, self._drawn, probabilities).sum(axis=0)
+        if self._races:
+            counts += self._races.total_counts(probabilities)
+        return counts / self._positions
+
+
+def _quotas(pools: Floats, drawn: Floats, probabilities: Floats) -> Floats:
+    """Even blending's, for many requests at once."""
+    whole = pools == 0
+    while True:
+        rates = probabilities * ~whole
+        left = drawn - (pools * whole).sum(axis=1)
+        scale = left / np.maximum(rates.sum(axis=1), 1e-300)
+        quotas: Floats = np.where(whole, pools, rates * scale[:, None])
+        if not (too_large := quotas > pools + 1e-9).any():
+            return quotas
+        whole |= too_large
+
+
+class _Races:
+    """Each call uses the same random numbers, so the solver sees a function and not noise."""
+
+    def __init__(self, pools: Floats, drawn: Floats) -> None:
+        self._requests, width = len(pools), int(drawn.max())
+        races = max(_TICKS // (pools.shape[1] * width), _LEAST_RACES)
+        rows = np.arange(races) * len(pools) // races
+        pools, self._drawn = pools[rows], drawn[rows].astype(int)
+        self._present = pools > 0
+        waits = np.random.default_rng(0).standard_exponential((*pools.shape, width), np.float32)
+        ticks = waits.cumsum(axis=2)
+        self._ticks = np.where(np.arange(width) < pools[..., None], ticks, np.inf)
+        self._endless = np.where(self._present[..., None], ticks, np.inf)
+
+    def total_counts(self, probabilities: Floats) -> Floats:
+        """The same race with endless pools has a known mean, which cancels most of the luck."""
+        counts, endless = (self._run(t, probabilities) for t in (self._ticks, self._endless))
+        rates = probabilities * self._present
+        luck = endless - rates * (self._drawn / rates.sum(axis=1))[:, None]
+        spread = luck.var(axis=0)
+        shared = ((counts - counts.mean(axis=0)) * (luck - luck.mean(axis=0))).mean(axis=0)
+        slope = np.divide(
+            shared, spread, out=np.ones_like(spread), where=endless.any(axis=0) & (spread > 0)
+        )
+        totals: Floats = (counts.mean(axis=0) - slope * luck.mean(axis=0)) * self._requests
+        return totals
+
+    def _run(self, ticks: Floats, probabilities: Floats) -> Floats:
+        times = ticks / probabilities.astype(np.float32)[:, None]
+        in_order = np.sort(times.reshape(len(times), -1))
+        last = in_order[np.arange(len(times)), self._drawn - 1]
+        counts: Floats = (times <= last[:, None, None]).sum(axis=2, dtype=float)
+        return counts

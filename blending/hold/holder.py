@@ -1,0 +1,148 @@
+"""Learns one stream's supply, and says when its probabilities should change.
+
+It looks only at pool sizes, never at what was served. So it keeps no account of old debt, and has
+no feedback loop that could swing.
+"""
+
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import NamedTuple
+
+import numpy as np
+
+from blending.budget import Budget
+from blending.hold.forecast import Forecast
+from blending.hold.solver import solve
+from blending.portable import Floats
+
+WINDOW_REQUESTS = 4000
+# A correction needs more evidence than the end of one.
+REQUESTS_TO_CORRECT, REQUESTS_TO_RETREAT = 300, 50
+
+_CHANGE_DEVIATIONS = 5.0
+_LEAST_CHANGE = 0.01
+_DIGITS = 4
+
+
+class Aim(NamedTuple):
+    budget: Budget
+    strategy: str
+    cap: float
+    tolerance: float
+
+
+class Advice(NamedTuple):
+    #: None where the budget's own shares will do.
+    probabilities: Mapping[str, float] | None
+    #: The served shares under the best probabilities that the cap allows.
+    attainable: Mapping[str, float]
+    requests: int
+
+
+class Holder:
+    def __init__(self, aim: Aim) -> None:
+        self.aim = aim
+        self._names = [name for name, _ in aim.budget.positive]
+        self._budget = np.array([share for _, share in aim.budget.positive])
+        # [request, type], and then the slate's length.
+        self._window = np.zeros((0, len(self._names) + 1), np.uint8)
+        self._judged: tuple[object, int, Floats] | None = None
+
+    @property
+    def nbytes(self) -> int:
+        return WINDOW_REQUESTS * self._window.shape[1]
+
+    def with_aim(self, aim: Aim) -> "Holder":
+        """What is known of the supply still holds, if the types are the same."""
+        holder = Holder(aim)
+        if holder._names == self._names:
+            holder._window = self._window
+        return holder
+
+    def observe(self, lengths: Floats, pool_sizes: Mapping[str, Floats]) -> None:
+        if all(name in pool_sizes for name in self._names):
+            columns = [np.minimum(pool_sizes[name], lengths) for name in self._names]
+            rows = np.column_stack([*columns, lengths])[lengths > 0].astype(np.uint8)
+            self._window = np.vstack([self._window, rows])[-WINDOW_REQUESTS:].copy()
+
+    def advise(
+        self, in_force: Mapping[str, float] | None, *, afresh: bool = False
+    ) -> Advice | None:
+        """None if too little is known or, unless `afresh`, if there is no news."""
+        plenty = self._plenty()
+        while cut := _latest_change(plenty):
+            self._window, plenty = self._window[cut:], plenty[cut:]
+        requests = len(plenty)
+        if requests < (REQUESTS_TO_RETREAT if in_force else REQUESTS_TO_CORRECT):
+            return None
+        mean = plenty.mean(axis=0)
+        if not (afresh or self._has_news(in_force, requests, mean)):
+            return None
+
+        rows = self._window.astype(float)
+        forecast = Forecast(rows[:, :-1], rows[:, -1], self.aim.strategy)
+        best = solve(forecast, self._budget, self.aim.cap)
+        attainable = forecast.shares(best)
+        noise = plenty.std(axis=0) / np.sqrt(requests) / np.maximum(mean, 1e-9)
+        least_slack = self.aim.tolerance / 3 * self._budget
+        slack = np.maximum(least_slack, 2 * noise * attainable)
+        current = np.array([in_force[name] for name in self._names]) if in_force else self._budget
+
+        def will_do(probabilities: Floats, slack: Floats) -> bool:
+            return bool((np.abs(forecast.shares(probabilities) - attainable) <= slack).all())
+
+        def size(probabilities: Floats) -> float:
+            return float(np.abs(np.log(probabilities / self._budget)).max())
+
+        # Ending a correction takes a closer fit than not starting one, or it would flap.
+        if will_do(self._budget, least_slack / 2):
+            advised = None
+        elif will_do(current, slack):
+            advised = in_force
+        elif requests < REQUESTS_TO_CORRECT and size(best) >= size(current):
+            return None
+        else:
+            advised = self._written(best)
+        self._judged = (advised, requests, mean)
+        shares = dict(zip(self._names, np.maximum(attainable, 0).round(6).tolist(), strict=True))
+        return Advice(advised, shares, requests)
+
+    def _plenty(self) -> Floats:
+        """[request, type]: 0 for no candidates, and near 1 for many more than the type's quota."""
+        quotas = np.maximum(self._window[:, -1:] * self._budget, 0.5)
+        plenty: Floats = -np.expm1(-(self._window[:, :-1] / quotas))
+        return plenty
+
+    def _has_news(self, in_force: object, requests: int, mean: Floats) -> bool:
+        if self._judged is None:
+            return True
+        then_in_force, then_requests, then_mean = self._judged
+        moved = np.abs(mean - then_mean) > self.aim.tolerance / 10 * then_mean
+        grown = not then_requests <= requests < 1.25 * then_requests
+        return then_in_force != in_force or grown or bool(moved.any())
+
+    def _written(self, probabilities: Floats) -> dict[str, float]:
+        """In a few digits that sum to one, since every impression carries them."""
+        digits = [Decimal(f"{probability:.{_DIGITS}g}") for probability in probabilities]
+        digits[int(probabilities.argmax())] += 1 - sum(digits)
+        written = dict(zip(self._names, map(float, digits), strict=True))
+        return {name: written.get(name, 0.0) for name in self.aim.budget}
+
+
+def _latest_change(plenty: Floats) -> int:
+    """The request at which the supply most plainly changed, or 0."""
+    count = len(plenty)
+    cuts = np.arange(REQUESTS_TO_RETREAT // 2, count - REQUESTS_TO_RETREAT + 1)
+    if not len(cuts):
+        return 0
+    centred = plenty - plenty.mean(axis=0)
+    sums, squares = (values[::-1].cumsum(axis=0)[::-1][cuts] for values in (centred, centred**2))
+    later = (count - cuts)[:, None]
+    gaps = np.abs(sums / later + sums / cuts[:, None])
+    # After a long calm, the window's own spread would make a single odd request look decisive.
+    spreads = np.maximum(centred.var(axis=0), squares / later - (sums / later) ** 2)
+    sizes = later * cuts[:, None] / count
+    plain = (gaps**2 * sizes > _CHANGE_DEVIATIONS**2 * spreads) & (gaps > _LEAST_CHANGE)
+    if not plain.any():
+        return 0
+    return int(cuts[(gaps**2 * sizes * plain.any(axis=0)).max(axis=1).argmax()])

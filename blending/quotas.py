@@ -1,0 +1,127 @@
+"""The counts that even blending can draw for a request, and their exact propensities."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cache
+from itertools import accumulate, pairwise
+from types import MappingProxyType
+from typing import NamedTuple
+
+import numpy as np
+
+from blending import portable
+from blending.cache import BoundedCache
+from blending.portable import Floats, round_significant
+from blending.propensity_tables import PropensityTables
+from blending.slate import MAX_POSITIONS
+from blending.supply import Supply
+
+# Quotas are whole numbers of this part of a position, so that 0.1 * 30 is 3 and not a hair more.
+_UNITS = 10**12
+_BYTES_PER_TYPE = 700
+
+
+class Allotment(NamedTuple):
+    """An outcome gives each type a count. There are at most as many outcomes as types."""
+
+    # Each outcome's probability, in units.
+    weights: list[int]
+    # A uniform number between two edges picks an outcome.
+    edges: list[float]
+    # By type, then by outcome.
+    counts: Mapping[str, tuple[int, ...]]
+    tables: PropensityTables
+
+    def log_probability(self, outcome: int) -> float:
+        """Of any one slate with this outcome's counts."""
+        counts = [by_outcome[outcome] for by_outcome in self.counts.values()]
+        logs = [_log_factorial(count) for count in counts]
+        chance = portable.log(self.weights[outcome] / _UNITS)
+        return math.fsum([chance, *logs, -_log_factorial(sum(counts))])
+
+
+def _allot(supply: Supply) -> Allotment:
+    """Systematic sampling: lay the quotas end to end, and drop a point into each position.
+
+    The points lie at one random offset, so a quota of 1.4 covers one of them or two.
+    """
+    shares, pool_sizes, length = supply
+    names = [name for name, _ in shares]
+    quotas = _quotas([share for _, share in shares], pool_sizes, length)
+    ends = [0, *accumulate(quotas)]
+    offsets = sorted({-end % _UNITS for end in ends})
+    counts = {
+        name: tuple((end + offset) // _UNITS - (start + offset) // _UNITS for offset in offsets)
+        for name, (start, end) in zip(names, pairwise(ends), strict=True)
+    }
+    by_type = dict(zip(names, quotas, strict=True))
+    return Allotment(
+        [high - low for low, high in pairwise([*offsets, _UNITS])],
+        [offset / _UNITS for offset in offsets[1:]],
+        counts,
+        PropensityTables(
+            MappingProxyType({name: _TABLES[quota, length] for name, quota in by_type.items()}),
+            MappingProxyType({name: quota / _UNITS for name, quota in by_type.items()}),
+        ),
+    )
+
+
+def _quotas(shares: Sequence[float], pool_sizes: Sequence[int], length: int) -> list[int]:
+    """In units. They sum to the length, and none is above its pool's size."""
+    quotas = [size * _UNITS for size in pool_sizes]
+    roomy = sorted(range(len(shares)), key=lambda index: pool_sizes[index] / shares[index])
+    positions = length
+    while roomy:
+        total = math.fsum(shares[index] for index in roomy)
+        if shares[roomy[0]] / total * positions < pool_sizes[roomy[0]]:
+            break
+        positions -= pool_sizes[roomy.pop(0)]
+    for index in roomy:
+        quotas[index] = min(round(shares[index] / total * positions * _UNITS), quotas[index])
+    # What rounding has added or lost goes where it cannot carry a quota past a whole number.
+    for index in sorted(roomy, key=lambda index: abs(quotas[index] % _UNITS - _UNITS // 2)):
+        fraction = quotas[index] % _UNITS
+        missing = length * _UNITS - sum(quotas)
+        quotas[index] += max(-fraction, min(missing, -fraction % _UNITS))
+    return quotas
+
+
+def _table(key: tuple[int, int]) -> Floats:
+    """[rank, position] for a type with this quota, on a slate of this length."""
+    quota, length = key
+    floor, fraction = divmod(quota, _UNITS)
+    table = np.zeros((floor + bool(fraction), length))
+    for count, weight in ((floor, _UNITS - fraction), (floor + 1, fraction)):
+        if count and weight:
+            table[:count] += _shuffled(count, length) * (weight / _UNITS)
+    rounded = round_significant(table)
+    rounded.flags.writeable = False
+    return rounded
+
+
+def _shuffled(count: int, length: int) -> Floats:
+    """Rank m of `count` items is at position j if m of the others are above, and the rest below."""
+    ways = _binomials()[:count, :length]
+    return ways * ways[::-1, ::-1] / float(math.comb(length, count))
+
+
+@cache
+def _binomials() -> Floats:
+    """[k, n] is n choose k."""
+    rows = [[1] * MAX_POSITIONS]
+    for _ in range(MAX_POSITIONS - 1):
+        rows.append([0, *accumulate(rows[-1][:-1])])
+    return np.array([[float(ways) for ways in row] for row in rows])
+
+
+@cache
+def _log_factorial(count: int) -> float:
+    return _log_factorial(count - 1) + portable.log(count) if count > 1 else 0.0
+
+
+_TABLES = BoundedCache(_table, lambda _, table: 300 + table.nbytes, 4 * 2**20)
+ALLOTMENTS = BoundedCache(
+    _allot,
+    lambda _, allotment: sum(t.nbytes + _BYTES_PER_TYPE for t in allotment.tables.by_type.values()),
+    16 * 2**20,
+)

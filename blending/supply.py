@@ -1,0 +1,44 @@
+"""What a request's pools offer to a budget, and what fills the positions that they cannot."""
+
+from collections.abc import Mapping, Sequence
+from itertools import islice
+
+from blending.budget import Budget
+from blending.names import canonical_name
+from blending.pools import C, Pools
+from blending.score import certain_slate
+from blending.slate import Slate
+
+Shares = tuple[tuple[str, float], ...]
+#: The budgeted types that have candidates, their pools' sizes up to the slate's, and how many
+#: positions they fill. Propensities depend on nothing else.
+Supply = tuple[Shares, tuple[int, ...], int]
+
+
+def supply_in(by_type: Mapping[str, Sequence[object]], budget: Budget | None, size: int) -> Supply:
+    shares = tuple([entry for entry in budget.positive if entry[0] in by_type] if budget else ())
+    pool_sizes = tuple([min(len(by_type[name]), size) for name, _ in shares])
+    return shares, pool_sizes, min(size, sum(pool_sizes))
+
+
+def logged_supply(pool_sizes: Mapping[str, int], budget: Mapping[str, float], size: int) -> Supply:
+    shares = tuple((n, share) for n, share in budget.items() if share > 0 and pool_sizes.get(n))
+    sizes = tuple(min(pool_sizes[name], size) for name, _ in shares)
+    return shares, sizes, min(size, sum(sizes))
+
+
+def fill_with_unbudgeted(slate: Slate[C], pools: Pools[C], size: int) -> Slate[C]:
+    """Every budgeted pool is empty: types that the budget does not name take the rest, by score."""
+    drawn = slate.expected_counts or {}
+    rest = (c for c in pools.ranked if canonical_name(c.content_type) not in drawn)
+    filler = certain_slate(list(islice(rest, size - len(slate.candidates))))
+    return Slate(
+        slate.candidates + filler.candidates,
+        slate.content_types + filler.content_types,
+        slate.ranks + filler.ranks,
+        [*slate.propensities, *filler.propensities],
+        slate.step_probabilities + filler.step_probabilities,
+        slate.log_probability,
+        {**drawn, **(filler.expected_counts or {})},
+        slate.tables,
+    )

@@ -1,0 +1,82 @@
+"""TLS and SASL for aiokafka, and why a broker will not talk."""
+
+import asyncio
+from typing import Any
+
+from aiokafka import errors
+from aiokafka.conn import create_conn
+from aiokafka.protocol.metadata import MetadataRequest
+
+from stream_app.errors import NotReady, PlainError, causes_of
+from stream_app.settings import Settings, split_addresses
+
+_PROBE_SECONDS = 3
+_PROTOCOL = "SLATEBLEND_KAFKA_SECURITY_PROTOCOL"
+
+
+def security_options(settings: Settings) -> dict[str, Any]:
+    """Raises PlainError."""
+    protocol = settings.kafka_protocol
+    options: dict[str, Any] = {"security_protocol": protocol}
+    if protocol.endswith("SSL"):
+        options["ssl_context"] = settings.kafka_tls_files.context()
+    if settings.kafka_password:
+        options["sasl_mechanism"] = settings.kafka_sasl_mechanism
+        options["sasl_plain_username"] = settings.kafka_username
+        options["sasl_plain_password"] = settings.kafka_password.get_secret_value()
+    return options
+
+
+async def why_unreachable(settings: Settings) -> PlainError:
+    """aiokafka's clients keep the reason to themselves, so this knocks once more.
+
+    It is a NotReady where waiting may help, as it does not for a wrong password or certificate.
+    """
+    addresses = split_addresses(settings.kafka_brokers)
+    faults = await asyncio.gather(*(_knock(settings, *address) for address in addresses))
+    where = f"Kafka at {settings.kafka_brokers}"
+    for fault in filter(None, faults):
+        if refusal := _refusal(fault, settings):
+            return PlainError(f"{where} {refusal}")
+    if None in faults:
+        return NotReady(where, "it answers, so check the addresses in its advertised.listeners")
+    if any(map(_hung_up, faults)):
+        remedy = f"it hangs up on {settings.kafka_protocol}, so check {_PROTOCOL}"
+        if settings.kafka_protocol.endswith("SSL"):
+            remedy += f", or {settings.kafka_tls_files.client_remedy}"
+        return NotReady(where, remedy)
+    return NotReady(where, "start it, or set SLATEBLEND_KAFKA_BROKERS")
+
+
+async def _knock(settings: Settings, host: str, port: int) -> Exception | None:
+    options = security_options(settings)
+    try:
+        connection = await create_conn(
+            host, port, request_timeout_ms=_PROBE_SECONDS * 1000, **options
+        )
+        try:
+            await connection.send(MetadataRequest([]))
+        finally:
+            connection.close()
+    except (errors.KafkaError, OSError) as error:
+        return error
+    return None
+
+
+def _refusal(fault: Exception, settings: Settings) -> str | None:
+    if isinstance(fault, errors.SaslAuthenticationFailed):
+        return (
+            "refused SLATEBLEND_KAFKA_USERNAME and SLATEBLEND_KAFKA_PASSWORD "
+            f"under {settings.kafka_sasl_mechanism}"
+        )
+    if isinstance(fault, errors.UnsupportedSaslMechanismError):
+        mechanism = settings.kafka_sasl_mechanism
+        return f"does not offer {mechanism}: set SLATEBLEND_KAFKA_SASL_MECHANISM"
+    if isinstance(fault, errors.IllegalSaslStateError):
+        return f"does not use SASL: unset SLATEBLEND_KAFKA_USERNAME, and check {_PROTOCOL}"
+    return settings.kafka_tls_files.refusal(fault)
+
+
+def _hung_up(fault: Exception | None) -> bool:
+    closings = errors.KafkaConnectionError | ConnectionResetError
+    return fault is not None and any(isinstance(cause, closings) for cause in causes_of(fault))

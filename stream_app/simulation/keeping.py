@@ -1,0 +1,112 @@
+"""How well multinomial, even and hold keep a budget, with full supply and with short."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from blending import Budget, CannotEvaluate, LoggedSlate, evaluate
+from blending.hold.holder import Aim, Holder
+from stream_app.blender import blend_record
+from stream_app.policy.document import Policy, policy_from
+from stream_app.policy.scopes import EVERYWHERE, PolicySet
+from stream_app.simulation.world import POSITIONS, TYPES, Integers, Market, is_podcast
+
+#: The part of requests that bring no podcast, and the policies to try under that supply.
+TRIALS = {
+    "full": (0.0, ("multinomial", "even")),
+    "short": (1 / 3, ("multinomial", "even", "multinomial + hold", "even + hold")),
+}
+#: What is estimated from each log: a strategy, and podcasts' share.
+QUESTIONS = {"even at 20%": ("even", 0.2), "multinomial at 30%": ("multinomial", 0.3)}
+
+# About what a worker serves between two looks of the monitor, at a few hundred requests a second.
+_REQUESTS_BETWEEN_LOOKS = 200
+_INTERVAL_IN_ERRORS = 2 * 1.98
+
+
+class Kept(msgspec.Struct, frozen=True):
+    """Of one policy under one supply. Shares and spreads are podcasts'."""
+
+    share: float
+    slate_spread: float
+    slates_without: float
+    user_spread: float
+    plays_per_slate: float
+    # By question. Null where the log cannot answer it.
+    standard_errors: dict[str, float | None]
+
+
+def compare(market: Market, target: float, requests: int, seed: int) -> dict[str, dict[str, Kept]]:
+    """By supply, then by policy. All get the same requests, scores and luck with plays."""
+    users, candidates = market.draw_requests(requests)
+    rng = np.random.default_rng(seed)
+    draws, luck = rng.random(requests), rng.random((requests, POSITIONS))
+    music_only = candidates[~is_podcast(candidates)].reshape(requests, -1)
+    variants = market.scored(users, candidates), market.scored(users, music_only)
+    results: dict[str, dict[str, Kept]] = {}
+    for supply, (lacking, names) in TRIALS.items():
+        records = [variants[int(draw < lacking)][n] for n, draw in enumerate(draws)]
+        for name in names:
+            strategy, _, hold = name.partition(" + ")
+            fields = {"budget": _budget(target), "strategy": strategy, "hold": bool(hold)}
+            impressions = list(_serve(records, policy_from(fields), seed))
+            items = np.array([[int(i["item_id"]) for i in each["items"]] for each in impressions])
+            played = luck < market.play_chances(users, items)
+            results.setdefault(supply, {})[name] = _measure(impressions, users, items, played)
+    return results
+
+
+def _budget(podcast_share: float) -> dict[str, float]:
+    return {"music": 1 - podcast_share, "podcast": podcast_share}
+
+
+def _serve(records: list[bytes], policy: Policy, seed: int) -> Iterator[dict[str, Any]]:
+    """With the monitor's own controller, but without Kafka and Redis between the two."""
+    policies, in_force = PolicySet({EVERYWHERE: policy}), None
+    holder = Holder(Aim(policy.shares, policy.strategy, policy.hold_cap, policy.tolerance))
+    for start in range(0, len(records), _REQUESTS_BETWEEN_LOOKS):
+        impressions = [
+            msgspec.json.decode(blend_record(record, policies, str(seed)).impression)
+            for record in records[start : start + _REQUESTS_BETWEEN_LOOKS]
+        ]
+        yield from impressions
+        pools = {name: np.array([i["pool_sizes"][name] for i in impressions]) for name in TYPES}
+        holder.observe(np.full(len(impressions), float(POSITIONS)), pools)
+        if policy.holds and (advice := holder.advise(in_force)):
+            in_force = advice.probabilities
+            key = (EVERYWHERE, None, policy.version)
+            policies = policies.with_corrections({key: Budget(in_force)} if in_force else {})
+
+
+def _measure(
+    impressions: list[dict[str, Any]], users: Integers, items: Integers, played: Any
+) -> Kept:
+    shares = is_podcast(items).mean(axis=1)
+    slates_of = np.bincount(users)
+    by_user = np.bincount(users, shares)[slates_of > 0] / slates_of[slates_of > 0]
+    log = [
+        dataclasses.replace(LoggedSlate.from_impression(impression, rewards), unit=str(user))
+        for impression, rewards, user in zip(impressions, played.tolist(), users, strict=True)
+    ]
+    return Kept(
+        float(shares.mean()),
+        float(shares.std()),
+        float((shares == 0).mean()),
+        float(by_user.std()),
+        float(played.sum(axis=1).mean()),
+        {name: _standard_error(log, *question) for name, question in QUESTIONS.items()},
+    )
+
+
+def _standard_error(log: list[LoggedSlate], strategy: str, share: float) -> float | None:
+    try:
+        result = evaluate(log, _budget(share), strategy=strategy)
+    except CannotEvaluate:
+        return None
+    low, high = result.interval
+    return (
+        (high - low) / _INTERVAL_IN_ERRORS if result.estimators["item_position"].reliable else None
+    )

@@ -1,0 +1,92 @@
+"""The solver is checked against exact propensities, which it does not use."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from blending import Budget, expected_counts
+from blending.hold.holder import Aim, Holder
+
+BUDGET = Budget("music=70,podcast=20,video=10")
+
+
+def holder(strategy="multinomial", cap=2.0, budget=BUDGET):
+    return Holder(Aim(budget, strategy, cap, 0.1))
+
+
+def show(holder, podcasts, videos=10):
+    count = len(podcasts)
+    pools = {"music": np.full(count, 10), "podcast": podcasts, "video": np.resize(videos, count)}
+    holder.observe(np.full(count, 10.0), pools)
+
+
+def served(probabilities, podcasts, videos, strategy):
+    total = Counter()
+    for (podcast, video), count in Counter(zip(podcasts, videos, strict=True)).items():
+        pools = {"music": 10, "podcast": podcast, "video": video}
+        counts = expected_counts(probabilities, pools, strategy=strategy)
+        total.update({name: each * count / len(podcasts) / 10 for name, each in counts.items()})
+    return dict(total)
+
+
+@pytest.mark.parametrize("strategy", ["multinomial", "even"])
+@pytest.mark.parametrize("sizes", [[0, 10, 10], [0, 1, 3, 5, 10, 10], [1, 3, 3]])
+def test_the_correction_brings_the_exact_shares_to_the_budget(strategy, sizes):
+    rng, subject = np.random.default_rng(0), holder(strategy, cap=4)
+    podcasts, videos = rng.choice(sizes, 3000), rng.choice([0, 1, 2, 10], 3000)
+    show(subject, podcasts, videos)
+    advice = subject.advise(None)
+    assert served(BUDGET, podcasts, videos, strategy)["podcast"] < 0.18
+    assert served(advice.probabilities, podcasts, videos, strategy) == pytest.approx(BUDGET, 0.01)
+    assert sum(advice.probabilities.values()) == pytest.approx(1, abs=1e-15)
+
+
+def test_at_the_cap_it_says_what_can_be_had_and_the_others_keep_their_proportions():
+    subject = holder()
+    show(subject, np.resize([10, 0, 0, 0], 1000))
+    advice = subject.advise(None)
+    assert advice.probabilities["podcast"] == 0.4
+    assert advice.attainable == pytest.approx(
+        {"music": 0.7875, "podcast": 0.1, "video": 0.1125}, 1e-3
+    )
+
+
+@pytest.mark.parametrize(("pool", "attainable"), [(10, 0.2), (8, 0.2), (0, 0)])
+def test_nothing_is_corrected_where_nothing_is_short_or_nothing_could_be_gained(pool, attainable):
+    subject = holder()
+    show(subject, np.full(1000, pool))
+    advice = subject.advise(None)
+    assert advice.probabilities is None
+    assert advice.attainable["podcast"] == pytest.approx(attainable, abs=1e-3)
+
+
+def test_a_hidden_type_stays_hidden():
+    subject = holder(budget=Budget("music=8,podcast=2,video=0"))
+    show(subject, np.resize([0, 10, 10], 900))
+    assert subject.advise(None).probabilities == pytest.approx(
+        {"music": 0.7, "podcast": 0.3, "video": 0}, abs=1e-3
+    )
+
+
+def live(subject, supply, requests, rng, in_force=None):
+    """Podcasts' expected share, and the correction, for each 25 requests."""
+    steps = []
+    for _ in range(requests // 25):
+        steps.append((supply * (in_force or BUDGET)["podcast"], in_force))
+        show(subject, 10 * (rng.random(25) < supply))
+        if advice := subject.advise(in_force):
+            in_force = advice.probabilities
+    return steps
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_it_follows_a_shortage_and_its_end_without_repaying_the_debt(seed):
+    rng, subject = np.random.default_rng(seed), holder()
+    assert {correction for _, correction in live(subject, 1, 1000, rng)} == {None}
+    short = live(subject, 2 / 3, 8000, rng)
+    assert all(0.18 < share < 0.22 for share, _ in short[1000 // 25 :])
+    assert len({str(correction) for _, correction in short}) <= 6
+    back = live(subject, 1, 2000, rng, short[-1][1])
+    assert {correction for _, correction in back[500 // 25 :]} == {None}
+    assert all(0.19 < share < 0.22 for share, _ in back[125 // 25 :])
