@@ -1,12 +1,15 @@
 """Waiting, on tasks and on blocking calls, in ways that a signal can always cut short."""
 
 import asyncio
+import signal
 import threading
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 _OVERHEAD_BYTES = 100
 
@@ -20,6 +23,13 @@ async def first_of(*routines: Coroutine[Any, Any, object]) -> None:
     await asyncio.gather(*pending, return_exceptions=True)
     for task in done:
         task.result()
+
+
+async def until_signalled(routine: Coroutine[Any, Any, None]) -> None:
+    stop = asyncio.Event()
+    for signal_number in STOP_SIGNALS:
+        asyncio.get_running_loop().add_signal_handler(signal_number, stop.set)
+    await first_of(routine, stop.wait())
 
 
 async def in_daemon_thread(call: Callable[[], T]) -> T:

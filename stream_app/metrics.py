@@ -1,6 +1,21 @@
-"""Every metric of a worker. docs/operations.md lists them."""
+"""Every metric of a worker. docs/metrics.md lists them."""
 
-from prometheus_client import CollectorRegistry, Counter
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator
+from itertools import accumulate
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
+from prometheus_client.core import HistogramMetricFamily
+from prometheus_client.registry import Collector
+
+from stream_app.events.dead_letters import Reason
+from stream_app.policy.scopes import PolicySet
+from stream_app.store.tallies.evidence import Slates
+from stream_app.store.tallies.layout import OTHER
+
+MAX_EXPOSURE_SERIES = 2000
+
+_LATENCY_EDGES = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0)
 
 
 class Metrics:
@@ -16,6 +31,81 @@ class Metrics:
         self.deliveries = self._counter(
             "deliveries", "Attempts to send an alert.", "receiver", "outcome"
         )
+        self.latency = Latency()
+        self.lag = self._gauge(
+            "consumer_lag_records", "Records that are not yet done.", "role", "topic", "partition"
+        )
+        self.stall = self._gauge("stall_seconds", "How long an agent has got nowhere.", "role")
+        self.policy_age = self._gauge("policy_age_seconds", "Since the policies were last read.")
+
+        # Only the leading monitor reports these, so that a sum over workers counts nothing twice.
+        self.leader = self._gauge("leader", "1 on the worker that judges and delivers alerts.")
+        self.firing = self._gauge("alerts_firing", "Alerts that are open.", "kind")
+        self.pending = self._gauge("pending_deliveries", "Notices still to be sent.", "receiver")
+        self._slates = self._counter("slates", "Slates that were judged.", "scope", "arm")
+        self._items = [
+            self._counter(f"{name}_items", meaning, "scope", "arm", "content_type")
+            for name, meaning in (
+                ("served", "Positions that were filled."),
+                ("expected", "Positions that the logged probabilities promised."),
+                ("budgeted", "Positions that the budget asked for."),
+            )
+        ]
+        self._exposure_labels: set[tuple[str, ...]] = set()
+
+        self.registry.register(self.latency)
+        ProcessCollector(registry=self.registry)
+        # Prometheus sees no increase in a series that is born with its first count.
+        for reason in Reason:
+            self.dead_letters.labels(reason.value)
+
+    def count_exposure(self, slates: Slates, policies: PolicySet) -> None:
+        """Only names from live policies become labels, so producers cannot add any."""
+        group, positions = slates.group, float(slates.lengths.sum())
+        live = policies.policy_of(group.scope, group.arm)
+        names = [name for name in group.budget if live and name in live.shares]
+        series = (group.scope, group.arm or "")
+        new = {(*series, name) for name in (*names, OTHER)} - self._exposure_labels
+        if live and len(self._exposure_labels) + len(new) <= MAX_EXPOSURE_SERIES:
+            self._exposure_labels |= new
+        else:
+            series, names = (OTHER, ""), []
+        self._slates.labels(*series).inc(len(slates.lengths))
+        served = {name: float(slates.served[name].sum()) for name in names}
+        promised = slates.expected or slates.served
+        expected = {name: float(promised[name].sum()) for name in names}
+        budgeted = {name: group.budget[name] * positions for name in names}
+        for counter, amounts in zip(self._items, (served, expected, budgeted), strict=True):
+            # The evidence has expected counts to seven digits.
+            rest = positions - sum(amounts.values())
+            for name, amount in (amounts | {OTHER: rest * (rest > 1e-6 * positions)}).items():
+                counter.labels(*series, name).inc(amount)
 
     def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
         return Counter(name, meaning, labels, namespace="slateblend", registry=self.registry)
+
+    def _gauge(self, name: str, meaning: str, *labels: str) -> Gauge:
+        return Gauge(name, meaning, labels, namespace="slateblend", registry=self.registry)
+
+
+class Latency(Collector):
+    """Takes a batch at a time: prometheus_client's histogram takes two locks for each value."""
+
+    def __init__(self) -> None:
+        self._counts, self._sum = [0] * (len(_LATENCY_EDGES) + 1), 0.0
+
+    def observe(self, written_ms: Iterable[int | None], now: float) -> None:
+        for written in written_ms:
+            if written is not None and written > 0:
+                seconds = max(now - written / 1000, 0)
+                self._counts[bisect_left(_LATENCY_EDGES, seconds)] += 1
+                self._sum += seconds
+
+    def collect(self) -> Iterator[HistogramMetricFamily]:
+        edges = [*map(str, _LATENCY_EDGES), "+Inf"]
+        yield HistogramMetricFamily(
+            "slateblend_latency_seconds",
+            "From a candidates record's time until its impression was confirmed.",
+            list(zip(edges, accumulate(self._counts), strict=True)),
+            self._sum,
+        )

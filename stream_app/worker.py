@@ -17,6 +17,7 @@ from stream_app.alerts.receivers.topic import Topic
 from stream_app.alerts.service import AlertService
 from stream_app.concurrency import first_of, in_daemon_thread
 from stream_app.errors import NotReady, PlainError
+from stream_app.health import Health
 from stream_app.kafka.cluster import ensure_topics
 from stream_app.kafka.publisher import Publisher
 from stream_app.kafka.transport import BatchApp
@@ -46,9 +47,10 @@ async def run_worker(settings: Settings, role: str) -> None:
     policies = PolicyWatcher(keyspace)
     roles = list(_TOPICS_OF_ROLE) if role == "all" else [role]
     receivers = http_receivers(settings) if "monitor" in roles else []
+    health = Health(policies, settings.stall_seconds)
     async with AsyncExitStack() as stack:
-        await stack.enter_async_context(serving(settings, metrics))
-        await first_of(_wait_for_servers(settings, roles, policies), stop.wait())
+        await stack.enter_async_context(serving(settings, keyspace, metrics, health))
+        await first_of(_wait_for_servers(settings, roles, policies, health), stop.wait())
         if stop.is_set():
             return
         policies.start()
@@ -76,9 +78,11 @@ async def run_worker(settings: Settings, role: str) -> None:
             if settings.webhook_url and not settings.webhook_secret:
                 log.warning("Webhooks go unsigned: set SLATEBLEND_WEBHOOK_SECRET.")
         stack.push_async_callback(_close, [*closers, *(app.stop for app in apps)])
+        health.apps = dict(zip(roles, apps, strict=True))
         names = [receiver.name for receiver in receivers]
         log.info("Worker started.", role=role, namespace=settings.namespace, receivers=names)
         await first_of(stop.wait(), *background, *map(_run_until_crashed, apps))
+        health.holdups[stop] = "stopping"
         await _drain(apps, settings.shutdown_seconds, stop)
     log.info("Worker stopped.")
 
@@ -106,7 +110,9 @@ async def _drain(apps: list[BatchApp], seconds: float, stop: asyncio.Event) -> N
         raise PlainError("stopped with records unconfirmed; the next worker will handle them again")
 
 
-async def _wait_for_servers(settings: Settings, roles: list[str], policies: PolicyWatcher) -> None:
+async def _wait_for_servers(
+    settings: Settings, roles: list[str], policies: PolicyWatcher, health: Health
+) -> None:
     """Blending before the policies are known would serve slates that ignore their budgets."""
 
     async def read_policies() -> None:
@@ -122,15 +128,18 @@ async def _wait_for_servers(settings: Settings, roles: list[str], policies: Poli
         kinds = {kind for role in roles for kind in _TOPICS_OF_ROLE[role]}
         await ensure_topics(settings, map(settings.topic, sorted(kinds)))
 
-    await asyncio.gather(_keep_trying(read_policies), _keep_trying(have_topics))
+    await asyncio.gather(_keep_trying(read_policies, health), _keep_trying(have_topics, health))
 
 
-async def _keep_trying(attempt: Callable[[], Awaitable[None]]) -> None:
+async def _keep_trying(attempt: Callable[[], Awaitable[None]], health: Health) -> None:
     said, said_at = "", 0.0
     while True:
         try:
-            return await attempt()
+            await attempt()
+            health.holdups.pop(attempt, None)
+            return
         except NotReady as error:
+            health.holdups[attempt] = f"waiting for {error.awaited}"
             sentence = f"Waiting for {error.awaited}: {error.remedy}."
             if sentence != said or time.monotonic() - said_at > _SECONDS_BETWEEN_REMINDERS:
                 said, said_at = sentence, time.monotonic()

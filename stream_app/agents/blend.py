@@ -74,5 +74,6 @@ class BlendAgent:
         if turn.refused:
             await self.dead_letters.deliver(turn.refused)
         self.metrics.impressions.inc(len(turn.impressions) - len(too_large))
+        self.metrics.latency.observe([record.timestamp for record in turn.sources], time.time())
         if turn.unscored_candidates:
             self.metrics.unscored_candidates.inc(turn.unscored_candidates)

@@ -27,6 +27,8 @@ class Courier:
         self._reminded_at = float("-inf")
         # Taken by the receiver, but perhaps still in the outbox because Redis failed just then.
         self._done = b""
+        for outcome in ("delivered", "failed", "dropped"):
+            metrics.deliveries.labels(receiver.name, outcome)
 
     async def step(self) -> bool:
         """At most one attempt. Returns whether the next may follow at once. Raises RedisError."""

@@ -13,11 +13,12 @@ from stream_app.alerts.rules.no_traffic import NoTraffic
 from stream_app.alerts.rules.policies import InvalidPolicy, NoPolicy
 from stream_app.alerts.rules.rule import Moment, Rule
 from stream_app.alerts.steering import Steering
-from stream_app.events.alerts import Alert
+from stream_app.events.alerts import Alert, Kind
 from stream_app.settings import Settings
 from stream_app.store.alerts import AlertStore, Checkpoint
 from stream_app.store.connection import Keyspace
 from stream_app.store.policy_watcher import PolicyWatcher
+from stream_app.store.tallies.evidence import Slates
 from stream_app.store.tallies.reader import TallyReader
 from stream_app.store.tallies.writer import TallyWriter
 
@@ -55,9 +56,15 @@ class Judge:
         self._loaded: Checkpoint | None = None
         self._loaded_at = 0.0
         self.is_behind = False
+        #: Those that the latest review has judged for good: no other worker will see them.
+        self.judged: list[Slates] = []
+
+    def open_alerts(self, kind: Kind) -> int:
+        return sum(1 for _ in self._book.subjects(kind))
 
     def review(self) -> list[Alert]:
         """Returns the notices that it has queued. Blocks, and raises redis.RedisError."""
+        self.judged = []
         # Stale policies could end an alert that the worker before this one has just raised.
         if not self._policies.is_current():
             return []
@@ -95,6 +102,7 @@ class Judge:
         )
         if self._loaded is None:
             return []
+        self.judged = evidence.slates
         for table in self._tables:
             table.changed.clear()
         for alert in notices:

@@ -6,6 +6,7 @@ import uuid
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from functools import partial
+from typing import get_args
 
 import redis
 
@@ -13,6 +14,7 @@ from stream_app.alerts.courier import Courier
 from stream_app.alerts.judge import Judge
 from stream_app.alerts.receivers.receiver import Receiver
 from stream_app.concurrency import in_daemon_thread
+from stream_app.events.alerts import Kind
 from stream_app.kafka.progress import Progress
 from stream_app.logs import Outage
 from stream_app.metrics import Metrics
@@ -25,6 +27,7 @@ from stream_app.store.tallies.writer import TallyWriter
 _LEASE_SECONDS = 6.0
 _PAUSE_SECONDS = 0.25
 _FINISH_SECONDS = 2.0
+_KINDS = [kind for kind in get_args(Kind) if kind != "test"]
 
 
 class AlertService:
@@ -39,9 +42,9 @@ class AlertService:
     ) -> None:
         self._store = AlertStore(keyspace)
         self._tallies = TallyWriter(keyspace, settings)
-        self._progress, self._metrics = progress, metrics
+        self._progress, self._policies, self._metrics = progress, policies, metrics
         self._partitions: list[tuple[str, int]] = []
-        names = [receiver.name for receiver in receivers]
+        names = self._receivers = [receiver.name for receiver in receivers]
         self._judge = Judge(keyspace, settings, policies, lambda: self._partitions, names)
         self._couriers = [Courier(receiver, self._store, metrics) for receiver in receivers]
         self._outage = Outage(
@@ -87,6 +90,10 @@ class AlertService:
 
     async def _report(self) -> bool:
         asked_at = time.monotonic()
+        self._metrics.leader.set(asked_at < self._leads_until)
+        if asked_at >= self._leads_until:
+            self._metrics.firing.clear()
+            self._metrics.pending.clear()
         leads = await in_daemon_thread(partial(self._store.lead, self._name, _LEASE_SECONDS))
         self._leads_until = asked_at + _LEASE_SECONDS - 1 if leads else 0.0
         self._partitions = self._progress.all_partitions()
@@ -98,9 +105,19 @@ class AlertService:
 
     async def _review(self) -> bool:
         started = time.monotonic()
-        for alert in await in_daemon_thread(self._judge.review):
-            self._metrics.alerts.labels(alert.kind, alert.status).inc()
+        await in_daemon_thread(self._review_and_count)
         if not self._judge.is_behind:
             # With many scopes a review is long. Resting keeps it to a fifth of the worker's time.
             await asyncio.sleep(min(4 * (time.monotonic() - started), _FINISH_SECONDS - 0.5))
         return self._judge.is_behind
+
+    def _review_and_count(self) -> None:
+        metrics = self._metrics
+        for alert in self._judge.review():
+            metrics.alerts.labels(alert.kind, alert.status).inc()
+        for slates in self._judge.judged:
+            metrics.count_exposure(slates, self._policies.current)
+        for kind in _KINDS:
+            metrics.firing.labels(kind).set(self._judge.open_alerts(kind))
+        for receiver in self._receivers:
+            metrics.pending.labels(receiver).set(self._store.pending_notices(receiver))

@@ -18,7 +18,7 @@ def demo(file: str | None, budget: str | None, seconds: float | None) -> int:
     """Run the whole system on embedded servers, and watch the shares.
 
     Without --input it tells a story in under a minute: podcasts are on budget, their supply dries
-    up, an alert fires, supply returns, and the alert resolves.
+    up, an alert fires, supply returns, and the alert resolves. It prints a link to the dashboard.
 
     It ends after --seconds, when FILE is through, or at Ctrl-C, and prints a summary.
     It needs the `embedded` extra.

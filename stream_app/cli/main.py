@@ -10,12 +10,14 @@ from stream_app.cli.alerts import alerts
 from stream_app.cli.blend import blend
 from stream_app.cli.budget import budget
 from stream_app.cli.demo import demo
+from stream_app.cli.doctor import doctor
 from stream_app.cli.evaluate import evaluate
 from stream_app.cli.experiment import experiment
 from stream_app.cli.schema import schema
 from stream_app.cli.simulate import simulate
 from stream_app.cli.status import status
 from stream_app.cli.topics import send, tail
+from stream_app.cli.traffic import traffic
 from stream_app.cli.worker import worker
 
 
@@ -33,6 +35,8 @@ from stream_app.cli.worker import worker
         experiment,
         evaluate,
         simulate,
+        doctor,
+        traffic,
         schema,
     ],
 )

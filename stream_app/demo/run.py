@@ -1,21 +1,19 @@
 """Starts the servers and a real worker, and ends them again."""
 
-import asyncio
 import os
+import secrets
 import shlex
 import signal
 import sys
 import tempfile
-from collections.abc import Coroutine
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import uvloop
 from pydantic import SecretStr
 
 from stream_app.cli.terminal import console
-from stream_app.concurrency import first_of
+from stream_app.concurrency import STOP_SIGNALS, until_signalled
 from stream_app.demo import servers
 from stream_app.demo.scoreboard import Scoreboard
 from stream_app.demo.session import Session
@@ -27,13 +25,11 @@ from stream_app.settings import ENV_PREFIX, Settings, load_settings
 from stream_app.store.connection import redis_session
 from stream_app.store.policies import PolicyStore
 
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-
 
 def run_demo(policy: Policy, file: str | None, seconds: float | None) -> int:
     """Returns the exit status: 1 if a record was refused."""
-    seed = load_settings().seed
-    for signal_number in _STOP_SIGNALS:
+    given = load_settings()
+    for signal_number in STOP_SIGNALS:
         signal.signal(signal_number, signal.default_int_handler)
     board = Scoreboard()
     with ExitStack() as stack:
@@ -45,7 +41,9 @@ def run_demo(policy: Policy, file: str | None, seconds: float | None) -> int:
         settings = Settings.model_construct(
             kafka_brokers=stack.enter_context(servers.in_memory_kafka()),
             redis_url=SecretStr(f"redis://127.0.0.1:{port}/0"),
-            seed=seed,
+            seed=given.seed,
+            http_port=servers.free_port(given.http_port),
+            api_token=SecretStr(token := secrets.token_hex(12)),
         )
         configure_logs(settings)
         with redis_session(settings) as keyspace:
@@ -54,16 +52,16 @@ def run_demo(policy: Policy, file: str | None, seconds: float | None) -> int:
         command = [sys.executable, "-m", "stream_app", "worker"]
         log_file = folder / "worker.log"
         worker = stack.enter_context(
-            servers.child_process(command, log_file, _environment(settings))
+            servers.child_process(command, log_file, _environment(settings, token))
         )
         session = Session(
             settings, board, lambda: None if worker.poll() is None else servers.last_words(log_file)
         )
-        _introduce(settings, policy, generated=source is None)
+        _introduce(settings, policy, token, generated=source is None)
         try:
-            uvloop.run(_until_signalled(session.run(source, seconds)))
+            uvloop.run(until_signalled(session.run(source, seconds)))
         finally:
-            for signal_number in _STOP_SIGNALS:
+            for signal_number in STOP_SIGNALS:
                 signal.signal(signal_number, signal.SIG_IGN)
             console().print(board.summary())
     return int(board.dead_letters > 0)
@@ -76,13 +74,19 @@ def _addresses(settings: Settings) -> dict[str, str]:
     }
 
 
-def _environment(settings: Settings) -> dict[str, str]:
+def _environment(settings: Settings, token: str) -> dict[str, str]:
     inherited = {k: v for k, v in os.environ.items() if not k.upper().startswith(ENV_PREFIX)}
-    own = {"SEED": settings.seed, "HTTP_PORT": "0", "LOG_FORMAT": "console", "RESOLVE_SECONDS": "5"}
+    own = {
+        "SEED": settings.seed,
+        "HTTP_PORT": str(settings.http_port),
+        "API_TOKEN": token,
+        "LOG_FORMAT": "console",
+        "RESOLVE_SECONDS": "5",
+    }
     return inherited | _addresses(settings) | {ENV_PREFIX + name: v for name, v in own.items()}
 
 
-def _introduce(settings: Settings, policy: Policy, *, generated: bool) -> None:
+def _introduce(settings: Settings, policy: Policy, token: str, *, generated: bool) -> None:
     script = Path(sys.executable).with_name("slateblend")
     program = [str(script)] if script.exists() else [sys.executable, "-m", "stream_app"]
     redis_url, brokers = (f"{name}={value}" for name, value in _addresses(settings).items())
@@ -91,7 +95,9 @@ def _introduce(settings: Settings, policy: Policy, *, generated: bool) -> None:
     traffic = "\nThe traffic is generated, by a ranker that starves podcasts." * generated
     print(
         "A real worker is starting, on a Valkey server and an in-memory stand-in for Kafka."
-        f"{traffic}\n\nTo change the budget, paste this into a second terminal:\n\n"
+        f"{traffic}\n\nThe dashboard, with a token for changing the budget:\n\n"
+        f"  http://127.0.0.1:{settings.http_port}/#span=5m&token={token}\n\n"
+        "Or paste this into a second terminal:\n\n"
         f"  {redis_url} {shlex.join([*program, 'budget', 'set', EVERYWHERE, *shares])}\n\n"
         "To see the monitor's tallies, or the impressions:\n\n"
         f"  {redis_url} {shlex.join([*program, 'status'])}\n"
@@ -99,10 +105,3 @@ def _introduce(settings: Settings, policy: Policy, *, generated: bool) -> None:
         "Ctrl-C ends the demo.\n",
         file=sys.stderr,
     )
-
-
-async def _until_signalled(session: Coroutine[Any, Any, None]) -> None:
-    stop = asyncio.Event()
-    for signal_number in _STOP_SIGNALS:
-        asyncio.get_running_loop().add_signal_handler(signal_number, stop.set)
-    await first_of(session, stop.wait())

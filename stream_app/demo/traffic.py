@@ -24,6 +24,7 @@ class _Chapter(NamedTuple):
     caption: str
 
 
+_STORY_REQUESTS = 600 * _REQUESTS_PER_SECOND
 _STORY = (
     _Chapter(0, 1.0, "Every request brings podcasts, and the budget holds."),
     _Chapter(1200, 0.4, "Podcast retrieval is failing: 60% of requests bring none."),
@@ -31,7 +32,7 @@ _STORY = (
 )
 
 
-def _generate_request(number: int, podcast_supply: float, rng: random.Random) -> bytes:
+def _generate_request(request_id: str, podcast_supply: float, rng: random.Random) -> bytes:
     candidates = [
         {
             "item_id": f"{kind}-{item}",
@@ -43,22 +44,27 @@ def _generate_request(number: int, podcast_supply: float, rng: random.Random) ->
         for item in rng.sample(range(1000), size)
     ]
     who = {"surface": "home", "user_id": f"user-{rng.randrange(5000)}"}
-    return msgspec.json.encode({"request_id": f"demo-{number}", **who, "candidates": candidates})
+    return msgspec.json.encode({"request_id": request_id, **who, "candidates": candidates})
 
 
 class World:
-    def __init__(self) -> None:
-        self.caption = ""
+    def __init__(self, prefix: str = "demo") -> None:
+        self._prefix, self.caption = prefix, ""
         self._users = random.Random(1)
 
     async def requests(self) -> AsyncIterator[list[FileRecord]]:
         rng, tick = random.Random(0), _REQUESTS_PER_SECOND // 4
         for first in count(0, tick):
             started = time.monotonic()
-            chapter = next(c for c in reversed(_STORY) if c.first_request <= first)
+            chapter = next(
+                c for c in reversed(_STORY) if c.first_request <= first % _STORY_REQUESTS
+            )
             self.caption = chapter.caption
             yield [
-                FileRecord(number, _generate_request(number, chapter.podcast_supply, rng))
+                FileRecord(
+                    number,
+                    _generate_request(f"{self._prefix}-{number}", chapter.podcast_supply, rng),
+                )
                 for number in range(first, first + tick)
             ]
             await asyncio.sleep(started + 0.25 - time.monotonic())

@@ -40,7 +40,7 @@ async def ensure_topics(settings: Settings, topics: Iterable[str]) -> None:
 
     Raises PlainError, which is a NotReady where waiting may help.
     """
-    async with _connected(settings) as admin:
+    async with admin_client(settings) as admin:
         existing = set(await admin.list_topics())
         missing = [topic for topic in topics if topic not in existing]
         refusals = await _create(admin, settings, missing) if missing else {}
@@ -51,12 +51,12 @@ async def ensure_topics(settings: Settings, topics: Iterable[str]) -> None:
 
 
 async def existing_topics(settings: Settings) -> set[str]:
-    async with _connected(settings) as admin:
+    async with admin_client(settings) as admin:
         return set(await admin.list_topics())
 
 
 @asynccontextmanager
-async def _connected(settings: Settings) -> AsyncIterator[AIOKafkaAdminClient]:
+async def admin_client(settings: Settings) -> AsyncIterator[AIOKafkaAdminClient]:
     admin = AIOKafkaAdminClient(
         **client_options(settings), request_timeout_ms=_CONNECT_SECONDS * 1000
     )

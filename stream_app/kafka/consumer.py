@@ -61,7 +61,7 @@ class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
         self.partitions: set[TopicPartition] | None = None
         self.committed_at = time.monotonic()
         self.batch_out_since: float | None = None
-        self.stopping = False
+        self.has_joined = self.stopping = False
         self._backlog_ends: dict[TopicPartition, int] = {}
         self._commit: asyncio.Future[None] | None = None
         self._batch_out, self._committing = asyncio.Lock(), asyncio.Lock()
@@ -120,7 +120,7 @@ class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def on_partitions_assigned(self, assigned: set[TopicPartition]) -> None:
         await self._on_assigned(assigned)
-        self.partitions = set(assigned)
+        self.partitions, self.has_joined = set(assigned), True
         log.info("Partitions assigned.", group=self.group, partitions=len(assigned))
 
     async def consume(self) -> None:

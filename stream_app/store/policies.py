@@ -42,7 +42,7 @@ class PolicyStore:
 
     def sync(self, remembered: Mapping[str, Entry] | None = None) -> Ledger:
         """Take in plain HSETs, and put back the `remembered` scopes that Redis has lost."""
-        return self._transact(lambda ledger: None, remembered or {})
+        return self.transact(lambda ledger: None, remembered or {})
 
     def read(self) -> Ledger:
         """Like `sync`, but content with a Redis that it cannot write to."""
@@ -61,7 +61,7 @@ class PolicyStore:
             kept = current.as_document() if current else {}
             ledger.put(scope, policy_from({**kept, **fields}), source)
 
-        return self._transact(change)
+        return self.transact(change)
 
     def apply(self, policies: Mapping[str, Policy], *, prune: bool, dry_run: bool) -> Ledger:
         def change(ledger: Ledger) -> None:
@@ -72,24 +72,26 @@ class PolicyStore:
                 ledger.put(scope, policy, "budget apply")
 
         if not dry_run:
-            return self._transact(change)
+            return self.transact(change)
         ledger = self.read()
         change(ledger)
         return ledger
 
     def delete(self, scope: str, source: str) -> Ledger:
-        return self._transact(lambda ledger: ledger.delete(scope, source))
+        return self.transact(lambda ledger: ledger.delete(scope, source))
 
     def rollback(self, scope: str, target: str | None, source: str) -> Ledger:
         """Return to a revision or version; by default, to what held before the latest change."""
+        return self.transact(self.rolling_back(scope, target, source))
 
+    def rolling_back(self, scope: str, target: str | None, source: str) -> Callable[[Ledger], None]:
         def change(ledger: Ledger) -> None:
             unsaved = [revision for revision in ledger.revisions if revision.scope == scope]
             history = unsaved[::-1] + self._read_history(scope)
             revision = _rollback_target(scope, history, target)
             ledger.put(scope, policy_from(revision.policy), source)
 
-        return self._transact(change)
+        return change
 
     def history(self, *scopes: str) -> list[Revision]:
         """Of the given scopes or else of all, newest first."""
@@ -103,18 +105,10 @@ class PolicyStore:
     def watch(self) -> ChangeWatch:
         return ChangeWatch(self._client.pipeline(), self._hash, self._ledger)
 
-    def _history_key(self, scope: str) -> str:
-        return f"{self._prefix}:history:{scope}"
-
-    def _read_history(self, *scopes: str) -> list[Revision]:
-        with self._client.pipeline(transaction=False) as pipeline:
-            for scope in scopes:
-                pipeline.lrange(self._history_key(scope), 0, -1)
-            return [_decode_revision(line) for lines in pipeline.execute() for line in lines]
-
-    def _transact(
+    def transact(
         self, change: Callable[[Ledger], None], remembered: Mapping[str, Entry] | None = None
     ) -> Ledger:
+        """`change` sees the latest state, perhaps several times, and may raise to save nothing."""
         for attempt in range(_ATTEMPTS):
             with self.watch() as watch:
                 ledger = self._load(watch.pipeline)
@@ -129,6 +123,15 @@ class PolicyStore:
                     raise NotSaved(error, ledger) from error
             time.sleep(random.uniform(0, 0.002 * min(attempt, 25)))
         raise PlainError("the policies keep changing under other writers; try again")
+
+    def _history_key(self, scope: str) -> str:
+        return f"{self._prefix}:history:{scope}"
+
+    def _read_history(self, *scopes: str) -> list[Revision]:
+        with self._client.pipeline(transaction=False) as pipeline:
+            for scope in scopes:
+                pipeline.lrange(self._history_key(scope), 0, -1)
+            return [_decode_revision(line) for lines in pipeline.execute() for line in lines]
 
     def _load(self, reader: Any) -> Ledger:
         written, stored = reader.hgetall(self._hash), reader.hgetall(self._ledger)

@@ -1,0 +1,40 @@
+"""`slateblend doctor`."""
+
+import click
+
+_STYLES = {"ok": "green", "warning": "yellow", "fault": "bold red"}
+
+
+@click.command()
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def doctor(as_json: bool) -> int:
+    """Check the settings, Kafka, the topics, Redis, the policies and the receivers.
+
+    It says how to mend what it finds, and exits with 1 if that includes a fault. It creates no
+    topic, changes no budget and sends no alert.
+
+    \b
+    Example:
+      SLATEBLEND_KAFKA_BROKERS=kafka:9092 slateblend doctor
+    """
+    import msgspec
+    import uvloop
+    from rich.text import Text
+
+    from stream_app.cli.terminal import console, counted, print_json, printable
+    from stream_app.doctor.checkup import check_everything
+
+    findings = uvloop.run(check_everything())
+    levels = [finding.level for each in findings.values() for finding in each]
+    if as_json:
+        print_json(msgspec.to_builtins(findings))
+    else:
+        screen = console()
+        for subject, each in findings.items():
+            for finding in each:
+                level = f"{finding.level:8}", _STYLES[finding.level]
+                line = Text.assemble(level, f"{subject:10}", printable(finding.text))
+                screen.print(line, soft_wrap=True)
+        faults, warnings = (counted(levels.count(level), level) for level in ("fault", "warning"))
+        screen.print(f"\n{faults}, {warnings}.")
+    return int("fault" in levels)

@@ -1,0 +1,30 @@
+"""`slateblend traffic`."""
+
+import click
+
+from stream_app.cli.options import budget_policy
+
+
+@click.command()
+@click.option("--budget", metavar="SHARES", help="Becomes the policy of '*', if that has none.")
+def traffic(budget: str | None) -> None:
+    """Send the demo's generated traffic to your own servers, until it is stopped.
+
+    It sends 100 requests a second, and views and plays of their slates. Every ten minutes,
+    podcasts run short for 15 seconds, which raises an alert. Use a namespace of its own.
+
+    \b
+    Example:
+      SLATEBLEND_NAMESPACE=trial slateblend traffic --budget music=70,podcast=20,video=10
+    """
+    import uvloop
+
+    from stream_app.concurrency import until_signalled
+    from stream_app.demo.feed import feed
+    from stream_app.logs import configure_logs
+    from stream_app.settings import load_settings
+
+    policy = None if budget is None else budget_policy(budget)
+    settings = load_settings()
+    configure_logs(settings)
+    uvloop.run(until_signalled(feed(settings, policy)))

@@ -1,0 +1,1 @@
+"""`slateblend doctor`: one file for each thing that it checks."""

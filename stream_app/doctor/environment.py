@@ -1,0 +1,44 @@
+"""The settings themselves."""
+
+import difflib
+import os
+from collections.abc import Iterator
+
+from stream_app.doctor.finding import Finding, ok, warning
+from stream_app.secret_files import SUFFIX
+from stream_app.settings import ENV_PREFIX, SECRETS, Settings
+
+_SHORT_TOKEN = 16
+_LOOPBACK = ("127.", "localhost", "::1")
+
+
+def check_settings(settings: Settings) -> list[Finding]:
+    return [ok(f"the namespace is {settings.namespace}"), *misspelt_variables(), *_risks(settings)]
+
+
+def misspelt_variables() -> Iterator[Finding]:
+    known = {name.upper() for name in Settings.model_fields}
+    known |= {name.upper() + SUFFIX for name in SECRETS.values()}
+    for variable in sorted(os.environ):
+        name = variable.upper().removeprefix(ENV_PREFIX)
+        if name != variable.upper() and name not in known:
+            close = difflib.get_close_matches(name, known, n=1)
+            remedy = f"did you mean {ENV_PREFIX}{close[0]}?" if close else "unset it"
+            yield warning(f"{variable} is not a setting, and is ignored", remedy)
+
+
+def _risks(settings: Settings) -> Iterator[Finding]:
+    if settings.api_token and len(settings.api_token.get_secret_value()) < _SHORT_TOKEN:
+        yield warning(
+            "SLATEBLEND_API_TOKEN is short enough to guess", "`openssl rand -hex 32` makes one"
+        )
+    if not settings.http_host.startswith(_LOOPBACK) and not settings.api_token_for_reads:
+        yield warning(
+            f"whoever reaches {settings.http_host} port {settings.http_port} can read the tallies",
+            "keep it on a private network, or set SLATEBLEND_API_TOKEN_FOR_READS=true",
+        )
+    if settings.kafka_protocol == "SASL_PLAINTEXT" and settings.kafka_sasl_mechanism == "PLAIN":
+        yield warning(
+            "Kafka's password is sent in the clear",
+            "set SLATEBLEND_KAFKA_SECURITY_PROTOCOL=SASL_SSL",
+        )

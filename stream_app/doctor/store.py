@@ -1,0 +1,81 @@
+"""Redis, and the policies in it."""
+
+from collections.abc import Iterator
+
+from stream_app.doctor.finding import Finding, fault, ok, warning
+from stream_app.errors import PlainError
+from stream_app.policy.scopes import EVERYWHERE
+from stream_app.settings import Settings
+from stream_app.store.connection import redis_session
+from stream_app.store.policies import PolicyStore
+from stream_app.store.survey import Server, survey
+
+_OLDEST_VERSION = (6, 2)
+_NEARLY_FULL = 0.9
+
+
+def check_redis(settings: Settings) -> list[Finding]:
+    """The first finding says whether it can be used at all."""
+    try:
+        with redis_session(settings) as keyspace:
+            servers = survey(keyspace)
+    except PlainError as error:
+        return [fault(error)]
+    tls = ", over TLS" * settings.redis_uses_tls
+    findings = [ok(f"{settings.redis_address} runs scripts and takes writes{tls}")]
+    for server in servers:
+        sound = ok(f"{server.address} evicts nothing, and persists every write")
+        findings += [*_check_server(server, settings.redis_confirming_replicas)] or [sound]
+    return findings
+
+
+def _check_server(server: Server, confirming_replicas: int) -> Iterator[Finding]:
+    name, info = server.address, server.info
+    if not info:
+        yield warning(
+            f"{name} does not let this user run INFO",
+            "allow +info, or see to maxmemory-policy noeviction and appendonly yes yourself",
+        )
+        return
+    version = str(info.get("redis_version", "999"))
+    if tuple(int(part) for part in version.split(".")[:2]) < _OLDEST_VERSION:
+        yield fault(f"{name} is version {version}", "upgrade it to 6.2 or later")
+    limit = info.get("maxmemory", 0)
+    if (policy := info.get("maxmemory_policy", "noeviction")) != "noeviction":
+        what, remedy = f"{name} may evict keys ({policy})", "set maxmemory-policy noeviction"
+        yield fault(what, remedy) if limit else warning(f"{what} once it has a maxmemory", remedy)
+    if limit and info["used_memory"] > _NEARLY_FULL * limit:
+        remedy = "raise maxmemory, or shorten SLATEBLEND_JOIN_WINDOW_SECONDS"
+        yield warning(f"{name} is {info['used_memory'] / limit:.0%} full", remedy)
+    if not info.get("aof_enabled"):
+        what = f"{name} has no append-only file, so a restart loses tallies and budgets"
+        yield warning(what, "set appendonly yes")
+    elif server.appendfsync not in ("always", None):
+        what = f"{name} can lose its latest counts in a crash (appendfsync {server.appendfsync})"
+        yield warning(what, "for exact counts, set appendfsync always")
+    if (replicas := info.get("connected_slaves", 0)) < confirming_replicas:
+        what = f"{name} has {replicas} replicas, so the monitor would wait for ever"
+        yield fault(what, "add one, or lower SLATEBLEND_REDIS_CONFIRMING_REPLICAS")
+
+
+def check_policies(settings: Settings) -> list[Finding]:
+    try:
+        with redis_session(settings) as keyspace:
+            ledger = PolicyStore(keyspace).read()
+    except PlainError as error:
+        return [fault(error)]
+    scopes = [scope for scope in ledger.entries if ledger.policy(scope)]
+    findings = [
+        fault(
+            f"the value for {scope!r} is invalid ({entry.fault})",
+            "mend it with `slateblend budget set`, `rollback` or `delete`",
+        )
+        for scope, entry in sorted(ledger.entries.items())
+        if entry.fault
+    ]
+    if EVERYWHERE not in scopes:
+        what = "surfaces without a policy of their own" if scopes else "with no policy, slates"
+        remedy = "run `slateblend budget set '*' music=70 podcast=30`, with your own shares"
+        findings.append(warning(f"{what} are sorted by score", remedy))
+    count = f"{len(scopes):,} scope{'s have' if len(scopes) > 1 else ' has'} a valid policy"
+    return [*[ok(count)] * bool(scopes), *findings]

@@ -1,0 +1,53 @@
+"""Whether a worker has stalled, and whether it can serve."""
+
+import time
+
+from stream_app.kafka.transport import BatchApp
+from stream_app.kafka.watchdog import WORRYING_SECONDS
+from stream_app.metrics import Metrics
+from stream_app.store.policy_watcher import PolicyWatcher
+
+
+class Health:
+    """The worker keeps `apps` and `holdups` current. A list of faults is empty when all is well."""
+
+    def __init__(self, policies: PolicyWatcher, stall_seconds: float) -> None:
+        self._policies, self._stall_seconds = policies, stall_seconds
+        #: By role.
+        self.apps: dict[str, BatchApp] = {}
+        #: Why it has not started yet, or is stopping.
+        self.holdups: dict[object, str] = {}
+
+    def stalls(self) -> list[str]:
+        """What a restart might mend. It would not mend a Redis that is away."""
+        return self._stalls_over(self._stall_seconds)
+
+    def obstacles(self) -> list[str]:
+        if self.holdups or not self.apps:
+            return list(self.holdups.values()) or ["starting"]
+        faults = self._stalls_over(min(WORRYING_SECONDS, self._stall_seconds))
+        faults += [
+            f"joining the group {app.batches.group}"
+            for app in self.apps.values()
+            if not app.batches.has_joined
+        ]
+        # Blending goes on under the last good policies, but a monitor can do nothing.
+        if "blend" not in self.apps and self._policy_age() > WORRYING_SECONDS:
+            faults.append(f"Redis has not answered for {self._policy_age():.0f} s")
+        return faults
+
+    def set_gauges(self, metrics: Metrics) -> None:
+        metrics.policy_age.set(self._policy_age())
+        # A partition that has gone to another worker must not be reported by both.
+        metrics.lag.clear()
+        for role, app in self.apps.items():
+            metrics.stall.labels(role).set(app.watchdog.stall().seconds)
+            for (topic, partition), records in app.progress.lag().items():
+                metrics.lag.labels(role, topic, partition).set(records)
+
+    def _stalls_over(self, seconds: float) -> list[str]:
+        stalls = [app.watchdog.stall() for app in self.apps.values()]
+        return [str(stall) for stall in stalls if stall.seconds > seconds]
+
+    def _policy_age(self) -> float:
+        return time.monotonic() - self._policies.refreshed_at

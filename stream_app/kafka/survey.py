@@ -1,0 +1,75 @@
+"""Looks at the cluster without changing it."""
+
+import asyncio
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from aiokafka import errors
+from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
+
+from stream_app.errors import PlainError
+from stream_app.kafka.cluster import admin_client
+from stream_app.settings import Settings
+
+
+class Topic(NamedTuple):
+    partitions: int
+    offline: int
+    replicas: int
+    fewest_in_sync: int
+    # Empty where the broker will not tell.
+    config: Mapping[str, str]
+
+
+class Survey(NamedTuple):
+    brokers: int
+    topics: Mapping[str, Topic]
+    forbidden_groups: list[str]
+
+
+async def survey(settings: Settings, topics: Sequence[str], groups: Sequence[str]) -> Survey:
+    """Raises PlainError."""
+    async with admin_client(settings) as admin:
+        brokers = list(admin._client.cluster.brokers())
+        reached = await asyncio.gather(*(admin._client.ready(each.nodeId) for each in brokers))
+        for broker, is_reached in zip(brokers, reached, strict=True):
+            if not is_reached:
+                raise PlainError(
+                    f"broker {broker.nodeId} says that it is at {broker.host}:{broker.port}, which "
+                    "cannot be reached from here: mend its advertised.listeners, or the network"
+                )
+        # Asking for a topic by name could make the broker create it.
+        described = [each for each in await admin.describe_topics() if each["topic"] in topics]
+        found = {
+            each["topic"]: _topic(each["partitions"], await _config(admin, each["topic"]))
+            for each in described
+            if each["partitions"]
+        }
+        forbidden = [group for group in groups if await _is_forbidden(admin, group)]
+        return Survey(len(brokers), found, forbidden)
+
+
+def _topic(partitions: list[dict[str, Any]], config: Mapping[str, str]) -> Topic:
+    return Topic(
+        len(partitions),
+        sum(partition["leader"] < 0 for partition in partitions),
+        min(len(partition["replicas"]) for partition in partitions),
+        min(len(partition["isr"]) for partition in partitions),
+        config,
+    )
+
+
+async def _config(admin: Any, topic: str) -> dict[str, str]:
+    with suppress(errors.KafkaError, NotImplementedError):
+        (answer,) = await admin.describe_configs([ConfigResource(ConfigResourceType.TOPIC, topic)])
+        return {name: value for name, value, *_ in answer.resources[0][-1] if value is not None}
+    return {}
+
+
+async def _is_forbidden(admin: Any, group: str) -> bool:
+    try:
+        await admin.find_coordinator(group)
+    except errors.KafkaError as error:
+        return isinstance(error, errors.GroupAuthorizationFailedError)
+    return False

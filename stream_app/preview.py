@@ -1,0 +1,78 @@
+"""What a policy would do with a made-up request."""
+
+import random
+from typing import Annotated, Any, NamedTuple
+
+import msgspec
+from msgspec import Meta
+
+from blending.budget import MAX_TYPES
+from blending.names import canonical_name
+from blending.pools import build_pools
+from blending.randomness import RequestRandom
+from blending.slate import MAX_POSITIONS
+from blending.strategies import TABLES
+from stream_app.events.impressions import PropensityRow
+from stream_app.policy.document import policy_from
+
+_RANKS_SHOWN = 10
+
+
+class PreviewRequest(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A budgeted type that `pool_sizes` leaves out has enough candidates to fill the slate."""
+
+    policy: dict[str, Any]
+    pool_sizes: Annotated[
+        dict[str, Annotated[int, Meta(ge=0, le=MAX_POSITIONS)]], Meta(max_length=MAX_TYPES)
+    ] = {}
+    seed: Annotated[int, Meta(ge=0, le=2**53)] = 0
+
+
+class PreviewItem(msgspec.Struct, frozen=True):
+    content_type: str
+    rank: int
+    propensity: float | None
+
+
+class Preview(msgspec.Struct, frozen=True):
+    """One slate, and the propensities of each type's ten best candidates. Arms are left aside."""
+
+    budget: dict[str, float]
+    items: list[PreviewItem]
+    expected_counts: dict[str, float] | None
+    propensity_matrix: list[PropensityRow] | None
+    # If so, real slates will differ, since these scores are made up.
+    depends_on_scores: bool
+
+
+class _Candidate(NamedTuple):
+    item_id: str
+    content_type: str
+    score: float
+
+
+def preview(request: PreviewRequest) -> Preview:
+    """Raises InvalidPolicy."""
+    policy, scores = policy_from(request.policy), random.Random(request.seed)
+    size, shares = policy.slate_size, policy.shares
+    given = {canonical_name(name): count for name, count in request.pool_sizes.items()}
+    candidates = [
+        _Candidate(f"{name}-{number}", name, scores.random())
+        for name, count in (dict.fromkeys(shares, size) | given).items()
+        for number in range(count)
+    ]
+    pools = build_pools(candidates, shares)
+    slate = policy.make_strategy().draw(pools, shares, size, RequestRandom(request.seed, "preview"))
+    rows = [
+        PropensityRow(row.candidate.item_id, row.content_type, row.rank, row.positions.tolist())
+        for row in slate.matrix_rows(pools, size)
+        if row.rank < _RANKS_SHOWN
+    ]
+    rows.sort(key=lambda row: (-shares.get(row.content_type, 0), row.content_type, row.rank))
+    return Preview(
+        dict(shares),
+        [*map(PreviewItem, slate.content_types, slate.ranks, slate.propensities)],
+        None if slate.expected_counts is None else dict(slate.expected_counts),
+        None if slate.tables is None else rows,
+        policy.strategy not in TABLES,
+    )

@@ -1,0 +1,42 @@
+"""Looks at each Redis primary that holds some of the namespace's keys."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import redis
+
+from stream_app.store.connection import Keyspace
+from stream_app.store.tallies.layout import shards_of
+
+_PROBE = "return redis.call('SET', KEYS[1], redis.call('TIME')[1], 'PX', 1000)"
+
+
+class Server(NamedTuple):
+    address: str
+    # Empty, and None, where the server will not tell, as managed ones often will not.
+    info: Mapping[str, Any]
+    appendfsync: str | None
+
+
+def survey(keyspace: Keyspace) -> list[Server]:
+    """It writes a key that lasts a second. Raises redis.RedisError."""
+    clients = {}
+    for client, prefix in shards_of(keyspace):
+        client.eval(_PROBE, 1, prefix + "probe")
+        clients[_address(client)] = client
+    return [_server(*each) for each in sorted(clients.items())]
+
+
+def _address(client: Any) -> str:
+    connection = client.connection_pool.get_connection()
+    client.connection_pool.release(connection)
+    return getattr(connection, "path", None) or f"{connection.host}:{connection.port}"
+
+
+def _server(address: str, client: Any) -> Server:
+    info, config = {}, {}
+    with suppress(redis.ResponseError):
+        info = client.info()
+        config = client.config_get("appendfsync")
+    return Server(address, info, config.get("appendfsync"))

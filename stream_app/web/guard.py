@@ -1,0 +1,115 @@
+"""What every request goes through: the token, errors as JSON, and the headers of every answer."""
+
+import hashlib
+import hmac
+from collections.abc import Awaitable, Callable
+
+import msgspec
+import redis
+import structlog
+from aiohttp import web
+
+from stream_app.errors import PlainError
+from stream_app.limits import MAX_POLICY_BYTES
+from stream_app.settings import Settings
+from stream_app.store.connection import explain
+
+Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+MAX_BODY_BYTES = 2 * MAX_POLICY_BYTES
+
+_HEADERS = {
+    # Trusted Types make the browser refuse any string that a script would insert as HTML.
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
+        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
+        "require-trusted-types-for 'script'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+    "Cache-Control": "no-store",
+    "Server": "slateblend",
+}
+_SENTENCES = {
+    404: "there is nothing here; /api/v1/openapi.json lists the routes",
+    405: "this route does not take that method",
+    413: f"the body is over the limit of {MAX_BODY_BYTES >> 10} KiB",
+}
+
+log = structlog.get_logger()
+
+
+class Problem(msgspec.Struct, frozen=True):
+    """Why a request was refused."""
+
+    error: str
+
+
+class Refused(Exception):
+    def __init__(self, status: int, sentence: str) -> None:
+        super().__init__(sentence)
+        self.status = status
+
+
+def json_answer(document: object, status: int = 200) -> web.Response:
+    body = document if isinstance(document, bytes) else msgspec.json.encode(document)
+    return web.Response(body=body, status=status, content_type="application/json")
+
+
+class Guard:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self.has_token = settings.api_token is not None
+
+    def knows(self, request: web.Request) -> bool:
+        """Comparing digests hides the token's length too."""
+        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+        if self._settings.api_token is None or scheme.lower() != "bearer":
+            return False
+        own = self._settings.api_token.get_secret_value()
+        return hmac.compare_digest(_digest(given.strip()), _digest(own))
+
+    def reading(self, handler: Handler) -> Handler:
+        return self.changing(handler) if self._settings.api_token_for_reads else handler
+
+    def changing(self, handler: Handler) -> Handler:
+        async def guarded(request: web.Request) -> web.StreamResponse:
+            if not self.has_token:
+                raise Refused(403, "this worker is read-only: it has no SLATEBLEND_API_TOKEN")
+            if not self.knows(request):
+                raise Refused(401, "this needs the API token, as `Authorization: Bearer TOKEN`")
+            return await handler(request)
+
+        return guarded
+
+    @web.middleware
+    async def middleware(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        try:
+            response = await handler(request)
+        except Exception as error:
+            status, sentence = self._explain(error)
+            response = json_answer(Problem(sentence), status)
+            if status == 401:
+                response.headers["WWW-Authenticate"] = "Bearer"
+            if isinstance(error, web.HTTPMethodNotAllowed):
+                response.headers["Allow"] = error.headers["Allow"]
+        response.headers.update(_HEADERS)
+        return response
+
+    def _explain(self, error: Exception) -> tuple[int, str]:
+        if isinstance(error, Refused):
+            return error.status, str(error)
+        if isinstance(error, web.HTTPException):
+            return error.status, _SENTENCES.get(error.status, error.reason)
+        if isinstance(error, redis.RedisError):
+            return 503, explain(error, self._settings)
+        if isinstance(error, PlainError):
+            return 400, str(error).encode(errors="replace").decode()
+        if isinstance(error, web.RequestPayloadError | ConnectionError):
+            return 400, "the body could not be read"
+        log.error("A request has met a defect.", exc_info=error)
+        return 500, "a defect in slateblend; the worker's log has the details"
+
+
+def _digest(token: str) -> bytes:
+    return hashlib.sha256(token.encode(errors="backslashreplace")).digest()

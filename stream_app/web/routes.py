@@ -1,0 +1,84 @@
+"""The API's routes and documents. The server and the OpenAPI document are both built from these."""
+
+from typing import Annotated, Any, NamedTuple
+
+import msgspec
+from msgspec import Meta
+
+from stream_app.events.alerts import Alert
+from stream_app.events.dead_letters import RecentLetter
+from stream_app.policy.document import Policy
+from stream_app.preview import Preview, PreviewRequest
+from stream_app.status import Status
+from stream_app.store.ledger import Revision
+from stream_app.timeline import Timeline
+
+PREFIX = "/api/v1"
+
+
+class Access(msgspec.Struct, frozen=True):
+    namespace: str
+    has_token: Annotated[bool, Meta(description="If not, the worker is read-only.")]
+    can_change: Annotated[bool, Meta(description="This request had the right token.")]
+
+
+class Alerts(msgspec.Struct, frozen=True):
+    firing: list[Alert]
+    resolved: list[Alert]
+
+
+class DeadLetters(msgspec.Struct, frozen=True):
+    dead_letters: list[RecentLetter]
+
+
+class StoredPolicy(msgspec.Struct, frozen=True):
+    """A scope's policy in force, which is null after a deletion."""
+
+    scope: str
+    etag: Annotated[str, Meta(description="For If-Match.")]
+    revision: int
+    version: str | None
+    policy: dict[str, Any] | None
+    fault: Annotated[str | None, Meta(description="Why the value in Redis is not in force.")]
+
+
+class Policies(msgspec.Struct, frozen=True):
+    policies: list[StoredPolicy]
+
+
+class History(msgspec.Struct, frozen=True):
+    revisions: list[Revision]
+
+
+class Rollback(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """To a revision or a version. Without one, it undoes the latest change."""
+
+    to: Annotated[int, Meta(ge=0, le=2**53)] | str | None = None
+
+
+class Route(NamedTuple):
+    method: str
+    path: str
+    # Of the method of `Api` that answers it.
+    name: str
+    summary: str
+    answer: type
+    query: tuple[str, ...] = ()
+    body: type | None = None
+    changes: bool = False
+
+
+ROUTES = (
+    Route("GET", "/access", "access", "What this request may do", Access),
+    Route("GET", "/status", "status", "Exposure, engagement and alerts", Status, ("since",)),
+    Route("GET", "/timeline/{scope}", "timeline", "Exposure over time", Timeline, ("arm", "since")),
+    Route("GET", "/alerts", "alerts", "Open alerts, and the latest 1,000 that ended", Alerts),
+    Route("GET", "/dead-letters", "dead_letters", "The latest 50, newest first", DeadLetters),
+    Route("GET", "/policies", "policies", "Every scope's policy", Policies),
+    Route("GET", "/policies/{scope}", "policy", "One scope's policy", StoredPolicy),
+    Route("PUT", "/policies/{scope}", "put", "Set it whole", StoredPolicy, (), Policy, True),
+    Route("DELETE", "/policies/{scope}", "delete", "Delete it", StoredPolicy, (), None, True),
+    Route("GET", "/history/{scope}", "history", "Its revisions, newest first", History),
+    Route("POST", "/rollback/{scope}", "rollback", "Roll back", StoredPolicy, (), Rollback, True),
+    Route("POST", "/preview", "preview", "Try a policy, unsaved", Preview, (), PreviewRequest),
+)

@@ -1,0 +1,87 @@
+// A scope's or an arm's shares and engagement, and an experiment's lifts.
+
+import { chart, legend } from "./chart.js";
+import { html, notice, quiet, table } from "./dom.js";
+import { counted, moment, number, percent, place, roundPercent, shareList, sum } from "./format.js";
+
+const MOST_CHARTS = 12;
+
+export function exposure(series, timeline, alerts) {
+  const types = Object.entries(series.types);
+  const ofType = (name) => alerts.filter((a) => a.scope === series.scope && a.arm === series.arm && a.content_type === name);
+  const share = (tally, count) => percent(tally[count] / sum(types.map(([, each]) => each[count])));
+  const title = place(series.scope, series.arm);
+  const empty = series.empty_slates ? `, ${number(series.empty_slates)} of them empty` : "";
+  return html("section", {},
+    html("div", { class: "title" }, html("h2", {}, `Shares on ${title} `, quiet(counted(series.slates, "slate"), empty)), legend()),
+    series.hold && holdNotice(series.hold),
+    html("div", { class: "charts" }, types.slice(0, MOST_CHARTS).map(([name]) => chart(name, timeline, ofType(name)))),
+    table(`Shares on ${title}`,
+      ["Type", "Now", ["Budget", "number"], ["Expected", "number"], ["Served", "number"], ["Viewed", "number"], "Engagement, per served item"],
+      types.map(([name, tally]) => [
+        name,
+        verdict(tally, ofType(name)),
+        band(tally.budget, series.tolerance),
+        ...["expected", "served", "viewed"].map((count) => share(tally, count)),
+        engagement(tally),
+      ])),
+    html("p", { class: "quiet" }, "Expected is what the candidates allowed. Viewed is the share of what came on screen. They cover the whole period."),
+  );
+}
+
+function band(budget, tolerance) {
+  if (budget == null) return "none";
+  const edges = [1 - tolerance, 1 + tolerance].map((factor) => roundPercent(Math.min(1, budget * factor)));
+  return [roundPercent(budget), tolerance && budget ? quiet(` (${edges.join(" to ")})`) : ""];
+}
+
+// From the drift test, since comparing a share with its band would take chance for a fault.
+function verdict(tally, alerts) {
+  const alert = alerts.find(({ status }) => status === "firing");
+  if (!alert) return tally.budget == null ? quiet("not judged") : html("span", { class: "good whole" }, "✓ no alert");
+  const words = alert.kind === "engagement_drop" ? "▼ engagement"
+    : alert.cause === "visibility" ? "▼ not seen"
+    : alert.observed < alert.budget ? "▼ under budget" : "▲ over budget";
+  return html("strong", { class: "bad whole" }, words);
+}
+
+function engagement({ engagements }) {
+  const actions = Object.entries(engagements).map(([action, { count, rate, value }]) =>
+    html("div", {}, `${action} ${percent(rate ?? NaN, 2)} `, quiet(`(${number(count)}${value ? `, value ${number(value)}` : ""})`)));
+  return actions.length ? actions : quiet("none");
+}
+
+function holdNotice({ state, probabilities, attainable, since, cap }) {
+  const words = {
+    learning: () => "is learning the supply. Slates are drawn by the budget.",
+    lapsed: () => "has lapsed, as no monitor is up to date. Slates are drawn by the budget.",
+    not_needed: () => `has nothing to correct. The supply allows ${shareList(attainable, percent)}.`,
+    correcting: () => `has drawn by ${shareList(probabilities, percent)} since ${moment(since)}, `
+      + `to serve ${shareList(attainable, percent)}. Its cap is ${cap} times a share.`,
+  };
+  return notice(state === "lapsed" ? "bad" : "", html("strong", {}, "Hold "), words[state]());
+}
+
+export function experiment({ scope, control, running, arms, split_mismatch: mismatch }) {
+  const treated = arms.filter(({ arm }) => arm !== control);
+  const split = arms.map(({ arm, slates, share }) => `${arm}: ${counted(slates, "slate")} (${percent(share)})`);
+  const rows = (treated[0]?.lifts ?? []).map((first, index) => [
+    first.action == null ? "all engagements" : [`${first.action} ${first.measure}`, first.content_type && quiet(` ${first.content_type}`)],
+    Number(first.control_per_slate.toPrecision(3)).toString(),
+    ...treated.map(({ lifts }) => lift(lifts[index])),
+  ]);
+  return html("section", {},
+    html("div", { class: "title" }, html("h2", {}, `Experiment on ${place(scope)}${running ? "" : " (ended)"}`), quiet(split.join(" · "))),
+    mismatch && notice("bad", "The split differs from the planned one by more than chance. Distrust the lifts."),
+    table("Lifts", ["Per slate", [control, "number"], ...treated.map(({ arm }) => `${arm}: lift (95% interval)`)], rows),
+    html("p", { class: "quiet" }, "Lifts cover the whole experiment. Choose the day to decide on beforehand: with repeated looks, chance alone will show a lift."),
+  );
+}
+
+function lift({ lift: value, interval }) {
+  const signed = (share) => (share > 0 ? "+" : "") + percent(share);
+  if (value == null) return "–";
+  if (!interval) return [signed(value), quiet(" (too few users)")];
+  const mark = interval[0] > 0 ? "▲ " : interval[1] < 0 ? "▼ " : "";
+  return [html(mark ? "strong" : "span", {}, mark, signed(value)), quiet(` (${interval.map(signed).join(" to ")})`)];
+}

@@ -1,0 +1,79 @@
+// Between a policy document and the editor's fields.
+
+import { byId, fill, html } from "./dom.js";
+import { largestFirst, roundPercent, sum } from "./format.js";
+
+const rows = () => [...byId("shares").rows];
+const typed = (row) => [...row.querySelectorAll("input")].map((input) => input.value.trim());
+const edited = () => byId("editor").dispatchEvent(new Event("input"));
+
+function shareRow(name = "", weight = "") {
+  const remove = () => {
+    row.remove();
+    byId("add-type").focus();
+    edited();
+  };
+  const row = html("tr", {},
+    html("td", {}, html("input", { value: name, "aria-label": "Content type", autocapitalize: "none" })),
+    html("td", {}, html("input", { value: weight, inputmode: "decimal" })),
+    html("td", { class: "number" }),
+    html("td", {}, html("button", { type: "button", onclick: remove }, "✕")),
+  );
+  return row;
+}
+
+export function addType() {
+  byId("shares").append(shareRow());
+  rows().at(-1).querySelector("input").focus();
+  edited();
+}
+
+/** Each row's share as it is typed, and labels that name the row for a screen reader. */
+export function annotate() {
+  const weights = rows().map((row) => Number(typed(row)[1].replace(/%$/, "")));
+  rows().forEach((row, index) => {
+    const name = typed(row)[0] || "the new type";
+    const share = weights[index] / sum(weights);
+    row.cells[2].textContent = share >= 0 ? roundPercent(share) : "–";
+    row.cells[1].firstChild.ariaLabel = `Weight of ${name}`;
+    row.cells[3].firstChild.ariaLabel = `Remove ${name}`;
+  });
+}
+
+export function write(policy) {
+  const { budget = {}, strategy = "multinomial", slate_size: size = 10, tolerance = 0.1, hold = false, ...others } = policy ?? {};
+  const shares = largestFirst(budget);
+  fill(byId("shares"), shares.length ? shares.map(([name, weight]) => shareRow(name, weight)) : [shareRow(), shareRow()]);
+  byId("strategy").value = strategy;
+  byId("slate-size").value = size;
+  byId("tolerance").value = Number((100 * tolerance).toPrecision(15));
+  byId("hold").checked = hold;
+  byId("more").open = Object.keys(others).length > 0;
+  byId("other-fields").value = byId("more").open ? JSON.stringify(others, null, 2) : "";
+  annotate();
+}
+
+/** Values go as they were typed, since the worker judges them. Throws for what cannot be sent. */
+export function read() {
+  const shares = rows().map(typed).filter(([name, weight]) => name || weight);
+  const twice = shares.find(([name], index) => shares.findIndex(([other]) => other === name) < index);
+  if (twice) throw new Error(`"${twice[0]}" is named twice`);
+  if (!shares.length) throw new Error("name a content type and give it a weight");
+  let others;
+  try {
+    others = JSON.parse(byId("other-fields").value.trim() || "{}");
+  } catch (error) {
+    throw new Error(`the other fields are not JSON: ${error.message}`);
+  }
+  const own = {
+    budget: Object.fromEntries(shares),
+    strategy: byId("strategy").value,
+    slate_size: byId("slate-size").value.trim(),
+    tolerance: `${byId("tolerance").value.replace("%", "")}%`,
+    hold: byId("hold").checked,
+  };
+  if (others?.constructor !== Object) throw new Error("the other fields should be a JSON object");
+  const clash = Object.keys(own).find((name) => name in others);
+  if (clash) throw new Error(`set ${clash} above, not among the other fields`);
+  return { ...others, ...own };
+}

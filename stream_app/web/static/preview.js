@@ -1,0 +1,41 @@
+// A sample slate, and the heat map of propensities.
+
+import { html, notice, quiet, scrolling } from "./dom.js";
+import { largestFirst, number, percent } from "./format.js";
+
+const TINTS = 6;
+const FAINT = 0.005;
+
+export function previewOf(preview, hasArms, drawAgain) {
+  const names = largestFirst(preview.budget).map(([name]) => name);
+  const tint = (name) => `tint-${names.indexOf(name) % TINTS}`;
+  const label = ({ content_type: name, rank }) => `${name} #${rank + 1}`;
+  const counts = preview.expected_counts
+    && largestFirst(preview.expected_counts).map(([name, count]) => `${name} ${number(count)}`).join(", ");
+  return [
+    html("div", { class: "title" },
+      html("h3", {}, "A sample slate ", quiet(counts && `on average ${counts}`)),
+      html("button", { type: "button", "data-key": "again", onclick: drawAgain }, "Draw another"),
+    ),
+    html("ol", { class: "slate" }, preview.items.map((item, position) =>
+      html("li", { class: tint(item.content_type) }, quiet(`${position + 1} `), label(item)))),
+    preview.depends_on_scores && notice("", "This strategy depends on the scores, and these are made up."),
+    hasArms && notice("", "This scope has an experiment. The preview leaves out what its arms override."),
+    html("h3", {}, "Propensities ", quiet("the chance, in %, of each type's best items at each position")),
+    preview.propensity_matrix ? heatMap(preview.propensity_matrix, label, tint) : quiet("They cost too much to work out for this policy."),
+  ];
+}
+
+function heatMap(rows, label, tint) {
+  const cell = (chance) => {
+    const element = html("td", { title: percent(chance, 3) }, chance >= FAINT ? Math.round(100 * chance) : chance > 0 && "·");
+    element.style.setProperty("--heat", `${70 * Math.sqrt(chance)}%`);
+    return element;
+  };
+  const likely = rows.filter(({ rank, positions }) => rank === 0 || Math.max(...positions) >= 4 * FAINT);
+  return scrolling("Propensities", html("table", { class: "heat" },
+    html("thead", {}, html("tr", {}, html("td"), rows[0]?.positions.map((_, position) => html("th", { scope: "col" }, position + 1)))),
+    html("tbody", {}, likely.map((row) =>
+      html("tr", { class: tint(row.content_type) }, html("th", { scope: "row" }, label(row)), row.positions.map(cell)))),
+  ));
+}
