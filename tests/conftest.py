@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -35,6 +36,17 @@ def java_and_maven():
         unavailable(
             f"real Kafka needs Java 17+ and Maven, and {' and '.join(missing)} is not on PATH"
         )
+
+
+@pytest.fixture(scope="session")
+def debians_redis():
+    if not shutil.which("redis-server"):
+        unavailable("TLS, Sentinel and Cluster need redis-server on PATH")
+
+
+@pytest.fixture(scope="session")
+def promtool():
+    return shutil.which("promtool") or unavailable("promtool is not on PATH")
 
 
 @pytest.fixture(scope="session")

@@ -24,6 +24,7 @@ from stream_app.demo.servers import child_process, free_port
 from stream_app.settings import Settings
 from stream_app.status import read_status
 from stream_app.store.connection import Keyspace
+from tests.http import ask
 from tests.samples import encoded
 from tests.servers.kafka import QUIET
 from tests.waiting import wait_until
@@ -51,6 +52,14 @@ def slateblend(*arguments, stdin=b"", status=0, **settings):
     assert "Traceback" not in result.stderr, result.stderr
     assert result.returncode == status, result.stderr
     return result
+
+
+def one_sentence(result):
+    """Every secret in the tests has "s3cret" in it."""
+    assert "s3cret" not in result.stderr
+    assert result.stdout == ""
+    (line,) = result.stderr.splitlines()
+    return line
 
 
 def parsed_lines(text):
@@ -87,6 +96,13 @@ class Worker:
             return len(events) >= times and events[-1]
 
         return wait_until(logged, f"the worker to log {text!r}")
+
+    @cached_property
+    def port(self):
+        return self.wait_for_log("Serving HTTP")["port"]
+
+    def http(self, *arguments, **options):
+        return ask(self.port, *arguments, **options)
 
     def end(self, signal_number):
         self.process.send_signal(signal_number)

@@ -57,6 +57,7 @@ def run_demo(policy: Policy, file: str | None, seconds: float | None) -> int:
         session = Session(
             settings, board, lambda: None if worker.poll() is None else servers.last_words(log_file)
         )
+        servers.wait_for_port(settings.http_port, worker)
         _introduce(settings, policy, token, generated=source is None)
         try:
             uvloop.run(until_signalled(session.run(source, seconds)))
@@ -94,7 +95,7 @@ def _introduce(settings: Settings, policy: Policy, token: str, *, generated: boo
     shares = ["music=40", "podcast=50", "video=10"] if generated else even_shares
     traffic = "\nThe traffic is generated, by a ranker that starves podcasts." * generated
     print(
-        "A real worker is starting, on a Valkey server and an in-memory stand-in for Kafka."
+        "A real worker is running, on a Valkey server and an in-memory stand-in for Kafka."
         f"{traffic}\n\nThe dashboard, with a token for changing the budget:\n\n"
         f"  http://127.0.0.1:{settings.http_port}/#span=5m&token={token}\n\n"
         "Or paste this into a second terminal:\n\n"

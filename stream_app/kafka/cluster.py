@@ -23,7 +23,7 @@ _CHECKS_AFTER_CREATION = 25
 
 
 def client_options(settings: Settings) -> dict[str, Any]:
-    """What every aiokafka client is created with. It also mends two defects of aiokafka."""
+    """What every aiokafka client is created with. It also mends defects of aiokafka."""
     closed_sockets.install()
     lenient_headers.install()
     brokers = settings.kafka_brokers.split(",")

@@ -19,9 +19,11 @@ class Misconfigured(redis.RedisError):
 
 
 class _Located(redis.Connection):
-    def __init__(self, locate: Callable[[], Address], **options: Any) -> None:
+    def __init__(
+        self, locate: Callable[[], Address], on_moved: Callable[[], None], **options: Any
+    ) -> None:
         super().__init__(**options)  # type: ignore[no-untyped-call]
-        self._locate = locate
+        self._locate, self._on_moved = locate, on_moved
 
     def _connect(self) -> Any:
         self.host, self.port = self._locate()
@@ -32,6 +34,7 @@ class _Located(redis.Connection):
             return super().read_response(*arguments, **options)
         except (MovedError, redis.ReadOnlyError):
             self.disconnect()  # type: ignore[no-untyped-call]
+            self._on_moved()
             raise redis.ConnectionError("Another server is the primary now") from None
 
 
@@ -40,8 +43,13 @@ class _LocatedTls(_Located, redis.SSLConnection):
 
 
 def located_client(options: dict[str, Any], locate: Callable[[], Address]) -> redis.Redis:
+    def drop_idle_connections() -> None:
+        client.connection_pool.disconnect(inuse_connections=False)
+
     kind = _LocatedTls if options.get("connection_class") is redis.SSLConnection else _Located
-    return client_with(options | {"connection_class": kind, "locate": locate})
+    own = {"connection_class": kind, "locate": locate, "on_moved": drop_idle_connections}
+    client = client_with(options | own)
+    return client
 
 
 def client_with(options: dict[str, Any]) -> redis.Redis:

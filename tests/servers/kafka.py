@@ -40,7 +40,9 @@ def java(main_class, *arguments, tuned_for_start=True):
 
 
 class KafkaBroker:
-    def __init__(self, folder, joining=None, tuned_for_start=True):
+    def __init__(
+        self, folder, joining=None, tuned_for_start=True, listeners=None, more=None, formatting=()
+    ):
         """With `joining`, this is a second broker in that one's cluster."""
         self.address = f"127.0.0.1:{free_port()}"
         self.process = None
@@ -70,11 +72,24 @@ class KafkaBroker:
             "log.cleaner.dedupe.buffer.size": 8 * 2**20,
         }
         if joining:
-            listeners = f"PLAINTEXT://{self.address}"
-            properties |= {"process.roles": "broker", "node.id": 2, "listeners": listeners}
+            own = f"PLAINTEXT://{self.address}"
+            properties |= {"process.roles": "broker", "node.id": 2, "listeners": own}
+        for protocol, address in (listeners or {}).items():
+            for name in ("listeners", "advertised.listeners"):
+                properties[name] += f",{protocol}://{address}"
+        properties |= more or {}
         self._properties.write_text("".join(f"{k}={v}\n" for k, v in properties.items()))
-        storage = ["format", "--cluster-id", "c2xhdGVibGVuZC10ZXN0cw", "-c", self._properties]
-        subprocess.run(java("kafka.tools.StorageTool", *storage), check=True, capture_output=True)
+        storage = [
+            "format",
+            "--cluster-id",
+            "c2xhdGVibGVuZC10ZXN0cw",
+            "-c",
+            self._properties,
+            *formatting,
+        ]
+        subprocess.run(
+            java("kafka.tools.StorageTool", *storage), check=True, stdout=subprocess.PIPE
+        )
 
     def __enter__(self):
         self.start()

@@ -2,7 +2,6 @@ import asyncio
 import base64
 import json
 import signal
-import urllib.request
 
 import pytest
 from aiokafka import AIOKafkaProducer
@@ -55,9 +54,7 @@ def test_bad_records_become_dead_letters_and_the_stream_goes_on(system):
     assert letters[0]["topic"] == system.topic("candidates")
     assert base64.b64decode(letters[0]["payload_base64"]) == b"\xff{"
     system.wait_for_no_lag()
-    port = worker.wait_for_log("Serving HTTP")["port"]
-    with urllib.request.urlopen(f"http://127.0.0.1:{port}/metrics") as response:
-        metrics = response.read().decode()
+    metrics = worker.http("/metrics").body.decode()
     assert "slateblend_unscored_candidates_total 1.0" in metrics
     assert 'slateblend_dead_letters_total{reason="invalid_json"} 2.0' in metrics
 

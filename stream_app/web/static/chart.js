@@ -5,6 +5,7 @@ import { counted, moment, percent, roundPercent, sum } from "./format.js";
 
 const HEIGHT = 170;
 const MARGIN = { top: 18, right: 8, bottom: 20, left: 42 };
+const LEAST_POINTS = 10;
 const LINES = ["viewed", "served", "expected"];
 // By chart, the time that is being read, so that it outlasts a redraw.
 const cursors = new Map();
@@ -22,7 +23,9 @@ export function legend() {
 
 export function chart(type, timeline, alerts) {
   const key = JSON.stringify([timeline.scope, timeline.arm, type]);
-  const points = timeline.points.map((point) => pointOf(type, point));
+  // The time before the scope had a budget or a slate would only squeeze the rest.
+  const born = timeline.points.findIndex((point) => point.slates || point.tolerance != null);
+  const points = timeline.points.slice(Math.max(0, Math.min(born - 1, timeline.points.length - LEAST_POINTS))).map((point) => pointOf(type, point));
   const readout = html("p", { class: "readout quiet" });
   const plot = html("div", {
     class: "plot", tabindex: 0, role: "group", "data-key": key,
@@ -42,7 +45,7 @@ export function chart(type, timeline, alerts) {
     cursors.delete(key);
     cursor.removeAttribute("d");
     const latest = points.findLast((point) => point.slates);
-    readout.textContent = latest ? `Latest, ${describe(latest, timeline)}` : "No slates in this period.";
+    readout.textContent = latest ? `Latest, ${describe(latest, { ...timeline, changes: [] })}` : "No slates in this period.";
   }
   const current = () => points.findIndex((point) => point.time === cursors.get(key));
 
@@ -88,9 +91,8 @@ function pointOf(type, { at, slates, tolerance, types }) {
 function describe(point, timeline) {
   const end = point.time + timeline.step_seconds * 1000;
   const changes = timeline.changes.filter(({ at }) => point.time <= Date.parse(at) && Date.parse(at) < end);
-  const figures = point.slates
-    ? `served ${percent(point.served)}, expected ${percent(point.expected)}, viewed ${percent(point.viewed)} in ${counted(point.slates, "slate")}`
-    : "no slates";
+  const shares = ["served", "expected", "viewed"].filter((line) => Number.isFinite(point[line])).map((line) => `, ${line} ${percent(point[line])}`);
+  const figures = point.slates ? counted(point.slates, "slate") + shares.join("") : "no slates";
   const news = changes.map((change) => ` Revision ${change.revision}: ${change.changes.join("; ") || change.action}.`);
   return `${moment(point.time, timeline.step_seconds)}: ${figures}.${news.join("")}`;
 }

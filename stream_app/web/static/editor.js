@@ -59,7 +59,7 @@ export class Editor {
     show(byId("stored"), [this.#scope, stored, stale], () => [
       stored?.policy
         ? quiet(`Revision ${stored.revision}, version ${stored.version}. A change reaches every worker within a second.`)
-        : quiet("This scope has no policy of its own. Saving one takes its requests from any wider scope."),
+        : quiet("This scope has no policy yet. A request follows the first that there is: surface/market, surface, then *."),
       stored?.fault && notice("bad", `The value in Redis is invalid, and is not in force. ${sentence(stored.fault)}`),
       stale && notice("", "Someone has changed this policy since you began to edit it.",
         html("button", { type: "button", onclick: () => { this.#load(); byId("save").focus(); } }, "Load the latest")),
@@ -126,7 +126,7 @@ export class Editor {
       each.action === "set" ? each.changes.join("; ") : [each.action, ...each.changes].join(": "),
       action(each),
     ]);
-    return rows.length > 0 && [html("h3", {}, "History"), table("History", ["Revision", ["When", "whole"], "Through", "Change", "State"], rows)];
+    return rows.length > 0 && [html("h3", {}, "History"), table("History", ["Revision", ["When", "whole"], "Through", ["Change", "wide"], ["State", "wide"]], rows)];
   }
 }
 

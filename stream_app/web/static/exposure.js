@@ -17,7 +17,7 @@ export function exposure(series, timeline, alerts) {
     series.hold && holdNotice(series.hold),
     html("div", { class: "charts" }, types.slice(0, MOST_CHARTS).map(([name]) => chart(name, timeline, ofType(name)))),
     table(`Shares on ${title}`,
-      ["Type", "Now", ["Budget", "number"], ["Expected", "number"], ["Served", "number"], ["Viewed", "number"], "Engagement, per served item"],
+      ["Type", "Now", ["Budget", "number broad"], ["Expected", "number"], ["Served", "number"], ["Viewed", "number"], ["Engagement, per served item", "wide"]],
       types.map(([name, tally]) => [
         name,
         verdict(tally, ofType(name)),
@@ -73,7 +73,7 @@ export function experiment({ scope, control, running, arms, split_mismatch: mism
   return html("section", {},
     html("div", { class: "title" }, html("h2", {}, `Experiment on ${place(scope)}${running ? "" : " (ended)"}`), quiet(split.join(" · "))),
     mismatch && notice("bad", "The split differs from the planned one by more than chance. Distrust the lifts."),
-    table("Lifts", ["Per slate", [control, "number"], ...treated.map(({ arm }) => `${arm}: lift (95% interval)`)], rows),
+    table("Lifts", ["Per slate", [control, "number"], ...treated.map(({ arm }) => [`${arm}: lift (95% interval)`, "broad"])], rows),
     html("p", { class: "quiet" }, "Lifts cover the whole experiment. Choose the day to decide on beforehand: with repeated looks, chance alone will show a lift."),
   );
 }

@@ -85,7 +85,7 @@ function draw({ status, policies, letters, chosen, series, revisions, timelines 
   byId("scope").value = chosen;
 
   const seenAt = status.monitor_seen_at;
-  const monitorFault = !seenAt ? "No monitor has run yet, so nothing is counted. Start a worker with the role all or monitor."
+  const monitorFault = !seenAt ? "No monitor has reported yet. If none is starting, run a worker with the role all or monitor."
     : updatedAt - Date.parse(seenAt) > STALE_MONITOR_MS && `The monitor has stopped or is behind: the counts end at ${moment(seenAt)}, and no alert can fire.`;
   show(byId("trouble"), monitorFault, () => monitorFault && notice("", monitorFault));
   show(byId("firing"), [status.alerts, chosen], () => firing(status.alerts, chosen, choose));

@@ -4,6 +4,7 @@ import { html, notice, quiet, scrolling } from "./dom.js";
 import { largestFirst, number, percent } from "./format.js";
 
 const TINTS = 6;
+const RANKS_SHOWN = 4;
 const FAINT = 0.005;
 
 export function previewOf(preview, hasArms, drawAgain) {
@@ -32,7 +33,7 @@ function heatMap(rows, label, tint) {
     element.style.setProperty("--heat", `${70 * Math.sqrt(chance)}%`);
     return element;
   };
-  const likely = rows.filter(({ rank, positions }) => rank === 0 || Math.max(...positions) >= 4 * FAINT);
+  const likely = rows.filter(({ rank, positions }) => rank === 0 || (rank < RANKS_SHOWN && Math.max(...positions) >= 4 * FAINT));
   return scrolling("Propensities", html("table", { class: "heat" },
     html("thead", {}, html("tr", {}, html("td"), rows[0]?.positions.map((_, position) => html("th", { scope: "col" }, position + 1)))),
     html("tbody", {}, likely.map((row) =>

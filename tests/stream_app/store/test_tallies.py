@@ -111,7 +111,7 @@ def test_any_order_with_repeats_on_several_workers_gives_the_same_counts(monitor
 
 
 def forget_open_requests(monitor):
-    keys = f"{layout.key_prefix(monitor.system.namespace)}r:*"
+    keys = f"{layout.shards_of(monitor.system.keyspace)[0].prefix}r:*"
     wait_until(lambda: not monitor.system.redis.keys(keys), "the join window to close")
 
 
@@ -167,7 +167,7 @@ def test_buckets_follow_event_time_and_expire_from_arrival(monitor):
 
     assert [slates(s) for s in (30, 3600, 3 * 3600, 86400, 8 * 86400, None)] == [1, 2, 3, 3, 4, 5]
     assert counts(monitor.scope())["music"][2] == {"click": (1, 0)}
-    prefix = layout.key_prefix(system.namespace)
+    prefix = layout.shards_of(system.keyspace)[0].prefix
     for pattern, days in (("h:*", 35), ("m:*", 0.25)):
         lifetimes = [system.redis.ttl(key) / 86400 for key in system.redis.keys(prefix + pattern)]
         assert lifetimes

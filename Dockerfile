@@ -1,0 +1,19 @@
+FROM python:3.11.13-slim-bookworm AS build
+# For any dependency that has no wheel for this processor.
+RUN apt-get update && apt-get install -y --no-install-recommends build-essential
+COPY pyproject.toml README.md /source/
+COPY blending /source/blending
+COPY stream_app /source/stream_app
+RUN python -m venv /opt/slateblend \
+    && /opt/slateblend/bin/pip install --no-cache-dir /source \
+    && /opt/slateblend/bin/pip uninstall --yes pip
+
+FROM python:3.11.13-slim-bookworm
+COPY --from=build /opt/slateblend /opt/slateblend
+# Loopback would be out of reach of the probes and of a published port.
+ENV PATH=/opt/slateblend/bin:$PATH \
+    SLATEBLEND_HTTP_HOST=0.0.0.0
+USER 10001:10001
+EXPOSE 6066
+ENTRYPOINT ["slateblend"]
+CMD ["worker"]

@@ -1,0 +1,80 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: slateblend-blend
+spec:
+  selector:
+    matchLabels: {app.kubernetes.io/name: slateblend, app.kubernetes.io/component: blend}
+  strategy:
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/name: slateblend, app.kubernetes.io/component: blend}
+      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "6066"}
+    spec:
+      automountServiceAccountToken: false
+      # They would add variables that start with SLATEBLEND_.
+      enableServiceLinks: false
+      terminationGracePeriodSeconds: 30
+      securityContext:
+        runAsNonRoot: true
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: worker
+          image: registry.example/slateblend:0.1.0
+          args: [worker, --role, blend]
+          envFrom: [{configMapRef: {name: slateblend}}]
+          ports: [{name: http, containerPort: 6066}]
+          startupProbe:
+            httpGet: {path: /healthz, port: http}
+            periodSeconds: 2
+            failureThreshold: 30
+          livenessProbe:
+            httpGet: {path: /healthz, port: http}
+            timeoutSeconds: 5
+          readinessProbe:
+            httpGet: {path: /readyz, port: http}
+            periodSeconds: 5
+            timeoutSeconds: 5
+          # A worker uses one core at most, and a limit on it would only add latency.
+          resources:
+            requests: {cpu: "1", memory: 384Mi}
+            limits: {memory: 512Mi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts: [{name: secrets, mountPath: /run/secrets/slateblend, readOnly: true}]
+      volumes: [{name: secrets, secret: {secretName: slateblend}}]
+---
+apiVersion: autoscaling/v2
+kind: HorizontalPodAutoscaler
+metadata:
+  name: slateblend-blend
+spec:
+  scaleTargetRef: {apiVersion: apps/v1, kind: Deployment, name: slateblend-blend}
+  minReplicas: 2
+  maxReplicas: 12
+  metrics:
+    # It needs a custom metrics adapter: see docs/deployment.md.
+    - type: Pods
+      pods:
+        metric: {name: slateblend_consumer_lag_records}
+        target: {type: AverageValue, averageValue: "1000"}
+    # Lag is near 0 until a worker is full, so lag alone would scale down too far.
+    - type: Resource
+      resource:
+        name: cpu
+        target: {type: Utilization, averageUtilization: 60}
+  behavior:
+    # Each change pauses the group for a rebalance.
+    scaleDown: {stabilizationWindowSeconds: 600}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: slateblend-blend
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: {app.kubernetes.io/name: slateblend, app.kubernetes.io/component: blend}

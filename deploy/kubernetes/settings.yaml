@@ -1,0 +1,13 @@
+# The files under /run/secrets/slateblend come from the Secret `slateblend`, which you create.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: slateblend
+data:
+  SLATEBLEND_KAFKA_BROKERS: kafka.example:9093
+  SLATEBLEND_KAFKA_USERNAME: slateblend
+  SLATEBLEND_KAFKA_PASSWORD_FILE: /run/secrets/slateblend/kafka-password
+  SLATEBLEND_REDIS_URL_FILE: /run/secrets/slateblend/redis-url
+  SLATEBLEND_API_TOKEN_FILE: /run/secrets/slateblend/api-token
+  # At least the most workers that an autoscaler may start.
+  SLATEBLEND_TOPIC_PARTITIONS: "12"

@@ -1,0 +1,65 @@
+# They watch the workers, which cannot report their own absence. Only SlateblendAlertFiring repeats
+# what the monitor sends itself: drop it if you have set a receiver. docs/metrics.md says what to do.
+groups:
+  - name: slateblend
+    rules:
+      - alert: SlateblendNoBlendWorker
+        expr: absent(slateblend_stall_seconds{role="blend"})
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: No blend worker is running, so no slates are made.
+
+      - alert: SlateblendNoLeader
+        expr: absent(slateblend_leader == 1)
+        for: 2m
+        labels: {severity: error}
+        annotations:
+          summary: No monitor is judging, so budgets can drift unseen.
+
+      - alert: SlateblendStalled
+        expr: slateblend_stall_seconds > 20
+        for: 30s
+        labels: {severity: error}
+        annotations:
+          summary: The {{ $labels.role }} agent on {{ $labels.instance }} is getting nowhere.
+
+      - alert: SlateblendSlow
+        expr: histogram_quantile(0.99, sum by (job, le) (rate(slateblend_latency_seconds_bucket[5m]))) > 1
+        for: 5m
+        labels: {severity: error}
+        annotations:
+          summary: Over 1% of requests wait more than a second for their slate.
+
+      - alert: SlateblendLagging
+        # A partition that changes hands can be scraped from both workers, hence the max.
+        expr: sum by (job, role) (max by (job, role, topic, partition) (slateblend_consumer_lag_records)) > 10000
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The {{ $labels.role }} workers are more than 10,000 records behind.
+
+      - alert: SlateblendPoliciesStale
+        expr: slateblend_policy_age_seconds > 60
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot read the policies, and keeps its last good ones."
+
+      - alert: SlateblendDefect
+        expr: sum by (job) (increase(slateblend_dead_letters_total{reason="internal_error"}[10m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A defect in slateblend has turned records into dead letters.
+
+      - alert: SlateblendDeliveriesStuck
+        expr: max by (job, receiver) (slateblend_pending_deliveries) > 0
+        for: 10m
+        labels: {severity: error}
+        annotations:
+          summary: The {{ $labels.receiver }} receiver is not taking alerts.
+
+      - alert: SlateblendAlertFiring
+        expr: max by (job, kind) (slateblend_alerts_firing) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A {{ $labels.kind }} alert is open; the dashboard has its scope and cause.

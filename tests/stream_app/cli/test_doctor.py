@@ -1,0 +1,67 @@
+import json
+
+from stream_app.demo.servers import embedded_valkey, free_port
+from stream_app.settings import TOPIC_KINDS
+from tests.samples import BUDGET
+from tests.system import System, slateblend
+
+
+def troubles(result):
+    return {
+        subject: [(each["level"], each["text"]) for each in found]
+        for subject, findings in json.loads(result.stdout).items()
+        if (found := [each for each in findings if each["level"] != "ok"])
+    }
+
+
+def test_a_sound_set_up_has_no_trouble_and_each_fault_comes_with_its_remedy(tmp_path, kafka, inbox):
+    port, durable = free_port(), ("--appendonly", "yes", "--appendfsync", "always")
+    with embedded_valkey(tmp_path, port, durable), System(tmp_path, kafka, port) as system:
+        system.settings |= {"webhook_url": inbox.url("t0ken"), "webhook_secret": "c2VjcmV0"}
+        fresh = troubles(system.run("doctor", "--json"))
+        assert (list(fresh), len(fresh["topics"])) == (["topics", "policies"], 5)
+        assert not system.partitions("candidates")
+
+        for kind in TOPIC_KINDS[1:]:
+            system.create_topic(kind, max_message_bytes=5 * 2**20)
+        system.hset("*", {"budget": BUDGET})
+        system.hset("home", b"oops")
+        system.redis.config_set(
+            "maxmemory", 2**30, "maxmemory-policy", "allkeys-lru", "appendonly", "no"
+        )
+        wrong = {"topic_replicas": 3, "kafka_broker": "x", "api_token": "short"}
+        wrong["slack_webhook_url"] = f"http://127.0.0.1:{free_port()}/t0ken"
+        result = system.run("doctor", "--json", status=1, **wrong)
+        remedies = {
+            subject: [(level, text.rpartition(": ")[2]) for level, text in each]
+            for subject, each in troubles(result).items()
+        }
+        assert remedies == {
+            "settings": [
+                ("warning", "did you mean SLATEBLEND_KAFKA_BROKERS?"),
+                ("warning", "`openssl rand -hex 32` makes one"),
+            ],
+            "topics": [("fault", "lower SLATEBLEND_TOPIC_REPLICAS to 1")],
+            "redis": [
+                ("fault", "set maxmemory-policy noeviction"),
+                ("warning", "set appendonly yes"),
+            ],
+            "policies": [("fault", "mend it with `slateblend budget set`, `rollback` or `delete`")],
+            "receivers": [("fault", "check the URL and the firewall")],
+        }
+        assert "t0ken" not in result.stdout
+
+        system.create_topic("candidates")
+        system.run("budget", "delete", "home")
+        system.redis.config_set("maxmemory-policy", "noeviction", "appendonly", "yes")
+        ((level, text),) = troubles(system.run("doctor", "--json")).pop("topics")
+        assert (level, "max.message.bytes" in text) == ("warning", True)
+        assert system.run("doctor").stdout.endswith("0 faults, 1 warning.\n")
+        assert not inbox.received
+
+
+def test_with_no_servers_it_still_checks_the_rest():
+    found = troubles(slateblend("doctor", "--json", status=1))
+    assert list(found) == ["kafka", "redis", "receivers"]
+    assert "start it, or set SLATEBLEND_KAFKA_BROKERS" in found["kafka"][0][1]
+    assert "SLATEBLEND_HTTP_PORT" in slateblend("doctor", status=1, http_port="x").stdout

@@ -1,0 +1,60 @@
+import subprocess
+
+import numpy as np
+import pytest
+from prometheus_client import generate_latest
+
+from stream_app import metrics
+from stream_app.policy.document import policy_from
+from stream_app.policy.scopes import PolicySet
+from stream_app.store.tallies.evidence import SlateGroup, Slates
+from tests.http import Answer
+from tests.samples import BUDGET, request, served
+from tests.waiting import wait_until
+
+
+def test_two_workers_metrics_add_up_to_what_happened_and_suit_promtool(system, inbox, promtool):
+    def total(name, **labels):
+        return sum(worker.http("/metrics").total(name, **labels) for worker in workers)
+
+    system.hset("home", {"budget": BUDGET})
+    workers = [system.start_worker("all", webhook_url=inbox.url("hook")) for _ in range(2)]
+    workers[0].wait_for_log("Partitions assigned", times=4)
+    records = [request(f"r{n}", {"music": 10}, surface="home") for n in range(300)]
+    system.produce([*records, *records[:50], b"{"])
+    system.produce(
+        (served(f"f{n}", ["x"], surface=f'invented"{n}') for n in range(5)), "impressions"
+    )
+    system.wait_for_no_lag()
+    system.wait_for_no_lag("impressions", "monitor")
+    # Music over, podcasts under, and five surfaces with no policy.
+    wait_until(lambda: total("deliveries_total", receiver="webhook") == 7, "the alerts")
+    wait_until(lambda: total("slates_total") == 305, "the slates to be judged")
+    wait_until(lambda: total("pending_deliveries") == 0, "the outboxes to empty")
+
+    assert total("impressions_total") == total("latency_seconds_count") == 350
+    assert 0 < total("latency_seconds_sum") / 350 < 45
+    assert total("dead_letters_total", reason="invalid_json") == 1
+    assert (total("leader"), total("alerts_firing"), total("consumer_lag_records")) == (1, 7, 0)
+    for kind, music in (("served", 3000), ("expected", 3000), ("budgeted", 2400)):
+        assert total(f"{kind}_items_total", scope="home", content_type="music") == pytest.approx(
+            music
+        )
+    assert total("served_items_total", scope="(other)") == 5
+    for worker in workers:
+        text = worker.http("/metrics").body
+        assert b"invented" not in text
+        subprocess.run([promtool, "check", "metrics"], input=text, check=True)
+
+
+def test_exposure_has_a_bounded_number_of_series_and_loses_no_count():
+    subject, policy, one = metrics.Metrics(), policy_from({"budget": BUDGET}), np.ones(1)
+    policies = PolicySet({f"s{n}": policy for n in range(1000)})
+    for scope in policies.policies:
+        group = SlateGroup(scope, None, BUDGET, 0.1, None, False, scope, None, b"")
+        subject.count_exposure(
+            Slates(group, 2 * one, dict.fromkeys(BUDGET, one), None, None), policies
+        )
+    text = generate_latest(subject.registry)
+    assert text.count(b"\nslateblend_served_items_total") <= metrics.MAX_EXPOSURE_SERIES + 1
+    assert Answer(200, None, text).total("served_items_total") == 2000
