@@ -4,7 +4,7 @@ PYTHON ?= python3
 
 help:
 	@echo "make demo    watch the whole system run on embedded servers"
-	@echo "make test    run the tests (those on real Kafka need Java 17+ and Maven)"
+	@echo "make test    run the tests (docs/architecture.md lists the tools that some need)"
 	@echo "make faults  run the slow tests that kill workers and servers under load"
 	@echo "make bench   measure speed and memory against other stream processors"
 	@echo "make lint    run ruff and mypy"

@@ -8,7 +8,9 @@ import pytest
 import blending
 from stream_app.metrics import Metrics
 from stream_app.policy.document import Policy
-from stream_app.settings import Settings
+from stream_app.settings import SECRETS, Settings
+from stream_app.web.routes import ROUTES
+from tests.deploy.test_files import RULES
 from tests.system import parsed_lines, slateblend
 
 ROOT = Path(__file__).parents[1]
@@ -48,12 +50,22 @@ def test_every_setting_policy_field_and_metric_is_described():
         name.upper() for name in Settings.model_fields
     }
     assert set(Policy.field_names()) <= set(re.findall(r"^\| `(\w+)`", page("policies"), re.M))
-    assert set(re.findall(r"`(slateblend_\w+?)(?:_total)?`", page("operations"))) == {
-        metric.name for metric in Metrics().registry.collect()
+    assert set(re.findall(r"`(slateblend_\w+?)(?:_total)?`", page("metrics"))) == {
+        m.name for m in Metrics().registry.collect() if not m.name.startswith("process_")
+    }
+    marked = re.findall(r"`(SLATEBLEND_\w+)` †", page("settings"))
+    assert set(marked) == set(SECRETS)
+    assert set(re.findall(r"`(Slateblend\w+)`", page("metrics"))) == {r["alert"] for r in RULES}
+    assert set(re.findall(r"`([A-Z]+) (/[\w/-]+)", page("api"))) == {
+        (route.method, route.path.replace("{scope}", "SCOPE")) for route in ROUTES
     }
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda p: p.name)
 def test_links_lead_somewhere(path):
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", path.read_text()):
-        assert (path.parent / target).exists(), target
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", path.read_text()):
+        target = path.parent / name if name else path
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]

@@ -112,7 +112,7 @@ def is_passing(error: redis.RedisError, settings: Settings) -> bool:
 def remedy_for_silence(error: redis.RedisError, settings: Settings) -> str:
     """A server on the other side of TLS from its client just hangs up, or says nothing."""
     cause = str(error).lower()
-    if "closed by server" in cause or "reset by peer" in cause or "broken pipe" in cause:
+    if any(sign in cause for sign in ("closed by server", "reset by peer", "broken pipe", "eof")):
         if settings.redis_uses_tls:
             return f"if it wants a client certificate, {settings.redis_tls_files.client_remedy}"
         return "if it speaks TLS, start SLATEBLEND_REDIS_URL with rediss://"

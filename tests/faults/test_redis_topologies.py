@@ -70,7 +70,10 @@ def test_a_cluster_spreads_the_tallies_and_they_stay_exact_through_its_changes(o
         cluster.wait_until_agreed()
         replica.client.execute_command("CLUSTER", "REPLICATE", first.id)
         wait_until(replica.has_synced, "the replica")
-        wait_until(lambda: b"slave" in first.client.execute_command("CLUSTER", "NODES"), "gossip")
+        for voter in (first, second, third):
+            wait_until(
+                lambda v=voter: b"slave" in v.client.execute_command("CLUSTER", "NODES"), "gossip"
+            )
         replica.client.execute_command("CLUSTER", "FAILOVER")
         wait_until(first.has_synced, "the primary to become a replica")
         system.run("budget", "set", "elsewhere", "a=1")

@@ -1,0 +1,89 @@
+"""The manual's shell examples, run as they are written against a real worker."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.conftest import unavailable
+from tests.samples import request
+from tests.system import environment
+from tests.test_docs import ROOT, page
+from tests.waiting import wait_until
+
+
+def blocks(text):
+    return re.findall(r"^```sh\n(.*?)^```", text, re.M | re.DOTALL)
+
+
+@pytest.fixture
+def shell(system, tmp_path):
+    """Only the namespace and the port are replaced. After each script, the worker catches up."""
+    system.settings["api_token"] = "t0ken"
+    worker = system.start_worker("all")
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    variables = environment(**system.settings)
+    variables["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{variables['PATH']}"
+
+    def run(script):
+        script = script.replace(":6066", f":{worker.port}").replace(
+            "slateblend.", f"{system.namespace}."
+        )
+        result = subprocess.run(
+            ["bash", "-euo", "pipefail", "-c", script],
+            cwd=tmp_path, env=variables, stdout=subprocess.PIPE, text=True, timeout=60, check=True,
+        )  # fmt: skip
+        wait_until(lambda: worker.http("/metrics").total("policy_age_seconds") < 0.1, "a poll")
+        system.wait_for_no_lag()
+        for kind in ("impressions", "engagements"):
+            system.wait_for_no_lag(kind, "monitor")
+        return result.stdout
+
+    return run
+
+
+def test_adopting(system, shell):
+    said = {line: shell(line) for block in blocks(page("adopting")) for line in block.splitlines()}
+    assert "home: 500 slates" in said["slateblend status"]
+    assert system.wait_for("alerts", 1)[0]["cause"] == "ranker"
+    assert len(said["python examples/consumer.py"].splitlines()) == 500
+    assert re.search(r"play count, podcast .* \+\d", said["slateblend experiment home"])
+    assert re.search(r"home .* multinomial", said["slateblend budget show"])
+
+
+def test_the_readme(system, shell):
+    lines = [
+        line for block in blocks((ROOT / "README.md").read_text()) for line in block.splitlines()
+    ]
+    said = [shell(line) for line in lines if re.match("slateblend (?!worker)", line)]
+    assert len(said[-2].splitlines()) == 2
+    assert "home: 2 slates" in said[-1]
+
+
+def test_the_api_and_hold(system, shell):
+    if not shutil.which("curl"):
+        unavailable("curl is not on PATH")
+    for name in ("api", "hold"):
+        shell(*blocks(page(name)))
+    assert json.loads(system.run("budget", "show", "--json").stdout) == {
+        "home": {"budget": {"music": 80, "podcast": 20}, "hold": True},
+        "home/de": {"budget": {"music": 70, "podcast": 30}},
+    }
+    assert len(json.loads(system.run("budget", "history", "home/de", "--json").stdout)) == 3
+
+
+def test_replaying_dead_letters(system, shell, tmp_path):
+    system.produce([json.dumps(request("late", slate_size="ten"), indent=1).encode()])
+    system.produce([b"{"], "engagements")
+    system.wait_for("dead-letters", 2)
+    take_out, send = blocks(page("operations"))
+    shell(take_out)
+    refused = tmp_path / "refused.jsonl"
+    refused.write_text(refused.read_text().replace('"ten"', "10"))
+    assert "Sent 1 record" in shell(send)
+    assert system.wait_for("impressions", 1)[0]["request_id"] == "late"
