@@ -42,9 +42,7 @@ class Monitor:
     def count(self, records, origins=None, end_offset=2**40):
         """A record with `items` is an impression, one with `reason` a dead letter."""
         self.policies.refresh()
-        batch = TallyBatch(
-            self.policies.current, lambda *_: end_offset, self.system.keyspace.shards
-        )
+        batch = TallyBatch(self.policies.current, lambda *_: end_offset, len(self.writer.shards))
         for record, origin in zip(records, origins or iter(self.origin, None), strict=False):
             if "items" in record:
                 batch.add_slate(origin, read_served(encoded(record)))

@@ -22,9 +22,6 @@ from stream_app.store.primaries import (
     located_client,
 )
 
-# Requests are assigned to shards by their id, so this number is part of the stored format.
-CLUSTER_SHARDS = 16
-
 _TIMEOUT_SECONDS = 5.0
 
 
@@ -36,7 +33,7 @@ class Keyspace:
 
     def __init__(self, settings: Settings) -> None:
         self.namespace = settings.namespace
-        self.shards = CLUSTER_SHARDS if settings.redis_cluster else 1
+        self.is_cluster = settings.redis_cluster
         self._settings, self._options = settings, _options(settings)
         self._clients: dict[int, redis.Redis] = {}
         login: dict[str, Any] = {}
@@ -50,7 +47,7 @@ class Keyspace:
 
     def client_for(self, key: str) -> Any:
         """A client of the server that has this key, and all keys with the same {tag}."""
-        slot = key_slot(key.encode()) if self._settings.redis_cluster else 0
+        slot = key_slot(key.encode()) if self.is_cluster else 0
         if slot not in self._clients:
             self._clients[slot] = self._connect(slot)
         return self._clients[slot]
@@ -60,7 +57,7 @@ class Keyspace:
             client.close()
 
     def _connect(self, slot: int) -> redis.Redis:
-        if self._settings.redis_cluster:
+        if self.is_cluster:
             return located_client(self._options, partial(self._directory.slots_primary, slot))
         if self._settings.redis_sentinels:
             name = self._settings.redis_sentinel_master

@@ -1,6 +1,6 @@
 """How tallies lie in Redis, format 1. The Lua scripts beside this file know the same layout.
 
-Every key starts with `NS:v1:{SHARD}:`. The braces keep what one script touches in one cluster slot.
+Every key starts with `NS:v1:{TAG}:`. The braces keep what one script touches in one cluster slot.
 A single server has only shard 0. In a Cluster, a request's id picks its shard, which has that
 request's impression and engagements, and buckets of its own. Readers add the shards up. Dead
 letters, caps and progress lie in shard 0.
@@ -48,6 +48,8 @@ MAX_ACTIONS = 100
 MAX_ENGAGEMENTS_PER_REQUEST = 2000
 MAX_LETTERS = 50
 MAX_HOURS = 20_000
+# Their slots are evenly spaced, so any number of primaries get equal parts.
+SHARD_TAGS = (0, 71, 220, 267, 3, 406, 157, 266, 37, 73, 156, 111, 1, 70, 49, 110)
 OTHER = "(other)"
 
 SERIES_BYTES, TYPE_BYTES, ITEM_BYTES = 8, 4, 6
@@ -65,7 +67,8 @@ class Shard(NamedTuple):
 
 
 def shards_of(keyspace: Keyspace) -> list[Shard]:
-    prefixes = [f"{keyspace.namespace}:v1:{{{number}}}:" for number in range(keyspace.shards)]
+    tags = SHARD_TAGS if keyspace.is_cluster else SHARD_TAGS[:1]
+    prefixes = [f"{keyspace.namespace}:v1:{{{tag}}}:" for tag in tags]
     return [Shard(keyspace.client_for(prefix), prefix) for prefix in prefixes]
 
 
