@@ -4,6 +4,7 @@ import time
 
 from stream_app.kafka.transport import BatchApp
 from stream_app.kafka.watchdog import WORRYING_SECONDS
+from stream_app.logs import Outage
 from stream_app.metrics import Metrics
 from stream_app.store.policy_watcher import PolicyWatcher
 
@@ -17,6 +18,7 @@ class Health:
         self.apps: dict[str, BatchApp] = {}
         #: Why it has not started yet, or is stopping.
         self.holdups: dict[object, str] = {}
+        self.tallies_outage: Outage | None = None
 
     def stalls(self) -> list[str]:
         """What a restart might mend. It would not mend a Redis that is away."""
@@ -32,12 +34,14 @@ class Health:
             if not app.batches.has_joined
         ]
         # Blending goes on under the last good policies, but a monitor can do nothing.
-        if "blend" not in self.apps and self._policy_age() > WORRYING_SECONDS:
-            faults.append(f"Redis has not answered for {self._policy_age():.0f} s")
+        waited = max(self._policy_age(), self._tallies_wait())
+        if "blend" not in self.apps and waited > WORRYING_SECONDS:
+            faults.append(f"Redis has been away, or has refused the tallies, for {waited:.0f} s")
         return faults
 
     def set_gauges(self, metrics: Metrics) -> None:
         metrics.policy_age.set(self._policy_age())
+        metrics.tallies_wait.set(self._tallies_wait())
         # A partition that has gone to another worker must not be reported by both.
         metrics.lag.clear()
         for role, app in self.apps.items():
@@ -48,6 +52,9 @@ class Health:
     def _stalls_over(self, seconds: float) -> list[str]:
         stalls = [app.watchdog.stall() for app in self.apps.values()]
         return [str(stall) for stall in stalls if stall.seconds > seconds]
+
+    def _tallies_wait(self) -> float:
+        return self.tallies_outage.seconds if self.tallies_outage else 0.0
 
     def _policy_age(self) -> float:
         return time.monotonic() - self._policies.refreshed_at

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import time
 
 import structlog
 
@@ -16,19 +17,33 @@ class Outage:
 
     def __init__(self, beginning: str, end: str) -> None:
         self._beginning, self._end = beginning, end
-        self._failing = False
+        self._began_at: float | None = None
+
+    @property
+    def seconds(self) -> float:
+        return 0.0 if self._began_at is None else time.monotonic() - self._began_at
 
     def continues(self, error: Exception) -> None:
-        if not self._failing:
+        if self._began_at is None:
             structlog.get_logger().warning(
                 self._beginning, error=f"{type(error).__name__}: {error}"
             )
-        self._failing = True
+            self._began_at = time.monotonic()
 
     def ends(self) -> None:
-        if self._failing:
+        if self._began_at is not None:
             structlog.get_logger().info(self._end)
-        self._failing = False
+        self._began_at = None
+
+
+class _WithoutTheRequest(logging.Filter):
+    """aiohttp quotes the header that it cannot parse, and that may be the one with the token."""
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.exc_info and record.exc_info[0]:
+            record.msg = f"An HTTP request could not be read ({record.exc_info[0].__name__})."
+            record.args, record.exc_info = (), None
+        return True
 
 
 def configure_logs(settings: Settings) -> None:
@@ -59,5 +74,6 @@ def configure_logs(settings: Settings) -> None:
     )
     debugging = level == logging.DEBUG
     logging.basicConfig(level=logging.INFO if debugging else logging.WARNING, handlers=[handler])
+    logging.getLogger("aiohttp.server").addFilter(_WithoutTheRequest())
     for name in _CHATTY_LIBRARIES:
         logging.getLogger(name).setLevel(logging.INFO if debugging else logging.CRITICAL + 1)

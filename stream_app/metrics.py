@@ -37,6 +37,9 @@ class Metrics:
         )
         self.stall = self._gauge("stall_seconds", "How long an agent has got nowhere.", "role")
         self.policy_age = self._gauge("policy_age_seconds", "Since the policies were last read.")
+        self.tallies_wait = self._gauge(
+            "tallies_wait_seconds", "Since Redis stopped taking tallies."
+        )
 
         # Only the leading monitor reports these, so that a sum over workers counts nothing twice.
         self.leader = self._gauge("leader", "1 on the worker that judges and delivers alerts.")

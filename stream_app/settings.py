@@ -1,6 +1,7 @@
 """Settings, from SLATEBLEND_* environment variables. docs/settings.md describes each."""
 
 import re
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 from urllib.parse import urlsplit
 
@@ -8,7 +9,6 @@ from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
-    FilePath,
     SecretStr,
     ValidationError,
     field_validator,
@@ -60,6 +60,21 @@ def split_addresses(addresses: str) -> list[tuple[str, int]]:
     return [(host.strip("[]"), int(port)) for host, _, port in parts]
 
 
+def _readable(path: Path) -> Path:
+    """The path stays out of the message: someone may have put a key itself there."""
+    try:
+        path.open("rb").close()
+    except OSError as error:
+        raise ValueError(f"should name a file that can be read ({error.strerror})") from None
+    return path
+
+
+def _host(host: str) -> str:
+    if "/" in host or host.count(":") == 1:
+        raise ValueError("should be a name or an address alone, with no port")
+    return host
+
+
 def _token(token: SecretStr) -> SecretStr:
     if not re.fullmatch(r"[!-~]+", token.get_secret_value()):
         raise ValueError("may hold only ASCII without spaces: `openssl rand -hex 32` makes one")
@@ -67,6 +82,7 @@ def _token(token: SecretStr) -> SecretStr:
 
 
 SecretUrl = Annotated[SecretStr, AfterValidator(_http_url)]
+FilePath = Annotated[Path, AfterValidator(_readable)]
 KafkaName = Annotated[str, AfterValidator(_kafka_name)]
 _AnyCase = BeforeValidator(lambda text: str(text).lower())
 _Capitals = BeforeValidator(lambda text: str(text).strip().upper())
@@ -115,7 +131,7 @@ class Settings(BaseSettings):
     topic_partitions: int = Field(6, ge=1)
     topic_replicas: int | None = Field(None, ge=1)
 
-    http_host: str = "127.0.0.1"
+    http_host: Annotated[str, AfterValidator(_host)] = "127.0.0.1"
     http_port: int = Field(6066, ge=0, le=65535)
     api_token: Annotated[SecretStr, AfterValidator(_token)] | None = None
     api_token_for_reads: bool = False
@@ -153,7 +169,13 @@ class Settings(BaseSettings):
     def _redis_url(cls, url: SecretStr) -> SecretStr:
         try:
             parts = urlsplit(url.get_secret_value())
-            sound = parts.scheme in {"redis", "rediss", "unix"} and parts.port != 0
+            # Anything looser would take part of a password for the address, and show it.
+            on_network = parts.hostname and re.fullmatch(r"(/\d*)?", parts.path) and parts.port != 0
+            is_socket = parts.scheme == "unix" and "@" not in parts.path
+            stray = parts.fragment or "@" in parts.query
+            sound = not stray and bool(
+                is_socket or (parts.scheme in {"redis", "rediss"} and on_network)
+            )
         except ValueError:
             sound = False
         if not sound:

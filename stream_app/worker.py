@@ -67,6 +67,7 @@ async def run_worker(settings: Settings, role: str) -> None:
         if "monitor" in roles:
             tallies = TallyWriter(keyspace, settings)
             monitor = MonitorAgent(settings, policies, tallies, dead_letters, metrics)
+            health.tallies_outage = monitor.outage
             topics = [settings.topic(kind) for kind in MONITORED_TOPICS]
             apps.append(BatchApp(settings, "monitor", topics, monitor))
             receivers.append(Topic(publisher, settings.topic("alerts")))

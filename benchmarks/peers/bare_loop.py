@@ -29,7 +29,7 @@ async def main() -> None:
         committed_at = time.monotonic()
         while True:
             batches = defaultdict(producer.create_batch)
-            for records in (await consumer.getmany(timeout_ms=1000, max_records=1000)).values():
+            for records in (await consumer.getmany(timeout_ms=1000, max_records=400)).values():
                 for record in records:
                     key, value = job.blend(record.value, record.timestamp)
                     batch = batches[partition_of(key, partitions)]

@@ -16,7 +16,7 @@ from blending.evaluation.probabilities import (
     TargetProbabilities,
     overlap,
     target_probabilities,
-    unsupported_slates,
+    unsupported_sums,
 )
 from blending.portable import Floats
 from blending.strategies import check_needs_no_scores
@@ -35,9 +35,13 @@ _REQUESTS_SAMPLED = 32
 _MAX_WEIGHT = 1e100
 
 _NO_SUPPORT = (
-    "the log has no support for {:.2%} of the target's positions, because even blending never "
-    "shows a type more often than its quota rounded up, nor less often than rounded down; "
+    "the log has no support for {:.2%} of the target's positions, because even blending "
+    "never shows a type more often than its quota rounded up, nor less often than rounded down; "
     "the estimate leaves those positions out, and is too low"
+)
+_NO_WHOLE_SLATES = (
+    "the log has no support for some of the target's whole slates, whose counts even blending never "
+    "shows together; only the item_position estimators hold"
 )
 _WHY: Mapping[Obstacle, str] = {
     "deterministic": "their strategy, {}, is deterministic, so they show nothing of other slates",
@@ -89,7 +93,8 @@ class Evaluator:
         self._earned: dict[str, Floats] = {}
         self._slates = np.zeros(USER_GROUPS)
         self._logged = 0.0
-        self._expected_squares = self._unsupported = 0.0
+        self._expected_squares = 0.0
+        self._unsupported = np.zeros(2)
         self._unknown_types: set[str] | None = None
         self.obstacles: Counter[tuple[Obstacle, str]] = Counter()
 
@@ -139,7 +144,7 @@ class Evaluator:
         sample = usable[:: 1 + len(usable) // _REQUESTS_SAMPLED]
         squares = [overlap(slate, target).square_weight or 1.0 for slate in sample]
         self._expected_squares += len(usable) * float(np.mean(squares))
-        self._unsupported += unsupported_slates(usable, target)
+        self._unsupported += unsupported_sums(usable, target)
         return log, wanted
 
     def result(self) -> Evaluation:
@@ -170,11 +175,19 @@ class Evaluator:
             )
         if not self._earned:
             raise CannotEvaluate("none of the usable slates earned anything")
-        logged, unsupported = self._logged / slates, round(float(self._unsupported) / slates, 12)
+        logged, unsupported = self._logged / slates, round(float(self._unsupported[0]) / slates, 12)
         if unsupported:
             notes.insert(0, _NO_SUPPORT.format(unsupported))
+        distrusted: tuple[str, ...] = ()
         if unsupported > _MAX_UNSUPPORTED:
-            estimators = {name: replace(each, reliable=False) for name, each in estimators.items()}
+            distrusted = WEIGHTINGS
+        elif self._unsupported[1] > _MAX_UNSUPPORTED * slates:
+            distrusted = WEIGHTINGS[1:]
+            notes.append(_NO_WHOLE_SLATES)
+        estimators = {
+            name: replace(each, reliable=False) if name.startswith(distrusted) else each
+            for name, each in estimators.items()
+        }
         return Evaluation(
             default.estimate, default.interval, estimators, logged, slates, notes, unsupported
         )
@@ -226,7 +239,7 @@ class Evaluator:
         means = weights.sum(axis=1) / np.maximum(filled.sum(axis=1), 1)
         allowance = 0.02 + 5 * float(np.sqrt(jackknife_variance(means[1:])))
         if WEIGHTINGS[weighting] == DEFAULT_ESTIMATOR:
-            allowance += self._unsupported / slates[0]
+            allowance += self._unsupported[0] / slates[0]
         reliable = effective >= LEAST_EFFECTIVE_SAMPLES and means[0] > 1 - allowance
         return Estimate(
             *with_interval(sum(values.values(), 0 * slates)),

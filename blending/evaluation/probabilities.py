@@ -136,13 +136,41 @@ def overlap(slate: LoggedSlate, target: Target) -> Overlap:
     return Overlap(squares / positions, missing / positions) if positions else Overlap(1.0, 0.0)
 
 
-def unsupported_slates(slates: Sequence[LoggedSlate], target: Target) -> float:
-    """The sum of `Overlap.unsupported`. Only even blending leaves such gaps within a type."""
-    alike: defaultdict[object, list[LoggedSlate]] = defaultdict(list)
+def unsupported_sums(slates: Sequence[LoggedSlate], target: Target) -> Floats:
+    """Of the target's positions, and of its whole slates. Only even blending leaves such gaps."""
+    alike: defaultdict[Supply, list[LoggedSlate]] = defaultdict(list)
     for slate in slates:
         if slate.strategy == "even":
             alike[logged_supply(slate.pool_sizes, slate.budget, slate.slate_size)].append(slate)
-    return sum(len(same) * overlap(same[0], target).unsupported for same in alike.values())
+    sums = np.zeros(2)
+    for supply, (slate, *others) in alike.items():
+        parts = overlap(slate, target).unsupported, _unsupported_counts(supply, slate, target)
+        sums += np.multiply(1 + len(others), parts)
+    return sums
+
+
+def _unsupported_counts(logged: Supply, slate: LoggedSlate, target: Target) -> float:
+    """The chance that the target draws counts which the log never has; for multinomial, a bound."""
+    shares, sizes, length = wanted = logged_supply(
+        slate.pool_sizes, target.budget, slate.slate_size
+    )
+    if not shares:
+        return 0.0
+    counts_vary = len(shares) > 1 and 1 < length < sum(sizes)
+    if target.strategy == "multinomial" and counts_vary:
+        return 1.0
+    shown = _outcomes(logged)
+    return sum(chance for counts, chance in _outcomes(wanted).items() if counts not in shown)
+
+
+def _outcomes(supply: Supply) -> dict[frozenset[tuple[str, int]], float]:
+    allotment = ALLOTMENTS[supply]
+    return {
+        frozenset(
+            (name, each[outcome]) for name, each in allotment.counts.items() if each[outcome]
+        ): weight / sum(allotment.weights)
+        for outcome, weight in enumerate(allotment.weights)
+    }
 
 
 def _tables(slate: LoggedSlate, budget: Mapping[str, float], strategy: str) -> Mapping[str, Floats]:

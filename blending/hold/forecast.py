@@ -17,7 +17,6 @@ class Forecast:
     """`pools` is [request, type]. `lengths` include positions that unbudgeted types filled."""
 
     def __init__(self, pools: Floats, lengths: Floats, strategy: str) -> None:
-        self.supplied = pools.any(axis=0)
         self._positions = float(lengths.sum())
         drawn = np.minimum(lengths, pools.sum(axis=1))
         can_run_out = ((pools > 0) & (pools < drawn[:, None])).any(axis=1)

@@ -11,16 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from blending.budget import Budget
+from blending.hold.changes import LEAST_REQUESTS, latest_change, long_run_variance
 from blending.hold.forecast import Forecast
 from blending.hold.solver import solve
 from blending.portable import Floats
 
-WINDOW_REQUESTS = 4000
+WINDOW_REQUESTS = 8000
 # A correction needs more evidence than the end of one.
-REQUESTS_TO_CORRECT, REQUESTS_TO_RETREAT = 300, 50
+REQUESTS_TO_CORRECT = 300
 
-_CHANGE_DEVIATIONS = 5.0
-_LEAST_CHANGE = 0.01
 _DIGITS = 4
 
 
@@ -36,6 +35,8 @@ class Advice(NamedTuple):
     probabilities: Mapping[str, float] | None
     #: The served shares under the best probabilities that the cap allows.
     attainable: Mapping[str, float]
+    #: How far chance may have moved each of those.
+    margins: Mapping[str, float]
     requests: int
 
 
@@ -70,22 +71,24 @@ class Holder:
     ) -> Advice | None:
         """None if too little is known or, unless `afresh`, if there is no news."""
         plenty = self._plenty()
-        while cut := _latest_change(plenty):
-            self._window, plenty = self._window[cut:], plenty[cut:]
-        requests = len(plenty)
-        if requests < (REQUESTS_TO_RETREAT if in_force else REQUESTS_TO_CORRECT):
+        variance = long_run_variance(plenty)
+        # Found anew each time, so a change that turns out to have been a run is taken back.
+        start = latest_change(plenty, variance)
+        plenty, requests = plenty[start:], len(plenty) - start
+        if requests < (LEAST_REQUESTS if in_force else REQUESTS_TO_CORRECT):
             return None
         mean = plenty.mean(axis=0)
         if not (afresh or self._has_news(in_force, requests, mean)):
             return None
 
-        rows = self._window.astype(float)
+        rows = self._window[start:].astype(float)
         forecast = Forecast(rows[:, :-1], rows[:, -1], self.aim.strategy)
         best = solve(forecast, self._budget, self.aim.cap)
         attainable = forecast.shares(best)
-        noise = plenty.std(axis=0) / np.sqrt(requests) / np.maximum(mean, 1e-9)
+        own_noise = np.sqrt(variance / requests) * best
+        noise = own_noise + attainable * (own_noise.sum() - own_noise)
         least_slack = self.aim.tolerance / 3 * self._budget
-        slack = np.maximum(least_slack, 2 * noise * attainable)
+        slack = np.maximum(least_slack, noise if in_force else 2 * noise)
         current = np.array([in_force[name] for name in self._names]) if in_force else self._budget
 
         def will_do(probabilities: Floats, slack: Floats) -> bool:
@@ -104,8 +107,10 @@ class Holder:
         else:
             advised = self._written(best)
         self._judged = (advised, requests, mean)
-        shares = dict(zip(self._names, np.maximum(attainable, 0).round(6).tolist(), strict=True))
-        return Advice(advised, shares, requests)
+        return Advice(advised, self._named(attainable), self._named(2 * noise), requests)
+
+    def _named(self, shares: Floats) -> dict[str, float]:
+        return dict(zip(self._names, np.maximum(shares, 0).round(6).tolist(), strict=True))
 
     def _plenty(self) -> Floats:
         """[request, type]: 0 for no candidates, and near 1 for many more than the type's quota."""
@@ -127,22 +132,3 @@ class Holder:
         digits[int(probabilities.argmax())] += 1 - sum(digits)
         written = dict(zip(self._names, map(float, digits), strict=True))
         return {name: written.get(name, 0.0) for name in self.aim.budget}
-
-
-def _latest_change(plenty: Floats) -> int:
-    """The request at which the supply most plainly changed, or 0."""
-    count = len(plenty)
-    cuts = np.arange(REQUESTS_TO_RETREAT // 2, count - REQUESTS_TO_RETREAT + 1)
-    if not len(cuts):
-        return 0
-    centred = plenty - plenty.mean(axis=0)
-    sums, squares = (values[::-1].cumsum(axis=0)[::-1][cuts] for values in (centred, centred**2))
-    later = (count - cuts)[:, None]
-    gaps = np.abs(sums / later + sums / cuts[:, None])
-    # After a long calm, the window's own spread would make a single odd request look decisive.
-    spreads = np.maximum(centred.var(axis=0), squares / later - (sums / later) ** 2)
-    sizes = later * cuts[:, None] / count
-    plain = (gaps**2 * sizes > _CHANGE_DEVIATIONS**2 * spreads) & (gaps > _LEAST_CHANGE)
-    if not plain.any():
-        return 0
-    return int(cuts[(gaps**2 * sizes * plain.any(axis=0)).max(axis=1).argmax()])

@@ -45,6 +45,12 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot read the policies, and keeps its last good ones."
 
+      - alert: SlateblendNotCounting
+        expr: slateblend_tallies_wait_seconds > 60
+        labels: {severity: error}
+        annotations:
+          summary: Redis does not take the tallies of {{ $labels.instance }}, so budgets can drift unseen.
+
       - alert: SlateblendDefect
         expr: sum by (job) (increase(slateblend_dead_letters_total{reason="internal_error"}[10m])) > 0
         labels: {severity: warning}

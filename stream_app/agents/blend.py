@@ -64,16 +64,14 @@ class BlendAgent:
 
     async def _emit(self, turn: _Turn) -> None:
         topic = self.settings.topic("impressions")
-        too_large = await self.publisher.deliver(topic, turn.impressions)
-        for index in too_large:
+        refused = await self.publisher.deliver(topic, turn.impressions)
+        for index, why in refused.items():
             size = len(turn.impressions[index].value)
-            detail = (
-                f"the impression ({size:,} bytes) is too large for max.message.bytes of {topic}"
-            )
+            detail = f"the impression ({size:,} bytes) {why}"
             turn.refused.append((turn.sources[index], Refusal(Reason.OUTPUT_REFUSED, detail)))
         if turn.refused:
             await self.dead_letters.deliver(turn.refused)
-        self.metrics.impressions.inc(len(turn.impressions) - len(too_large))
+        self.metrics.impressions.inc(len(turn.impressions) - len(refused))
         self.metrics.latency.observe([record.timestamp for record in turn.sources], time.time())
         if turn.unscored_candidates:
             self.metrics.unscored_candidates.inc(turn.unscored_candidates)

@@ -44,8 +44,8 @@ class DeadLetterOutlet:
         bare = [
             Outgoing(_letter(*refused[i], keep_bytes=0), _place(refused[i][0])) for i in too_large
         ]
-        if bare and await self._publisher.deliver(self._topic, bare):
-            raise PlainError(f"{self._topic} takes no dead letter: raise its max.message.bytes")
+        if bare and (reasons := await self._publisher.deliver(self._topic, bare)):
+            raise PlainError(f"even a dead letter without its payload {min(reasons.values())}")
         for record, refusal in refused:
             self._metrics.dead_letters.labels(refusal.reason.value).inc()
             self._log(record, refusal)

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections.abc import AsyncIterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import msgspec
@@ -41,19 +41,23 @@ class MonitorAgent:
     tallies: TallyWriter
     dead_letters: DeadLetterOutlet
     metrics: Metrics
+    outage: Outage = field(
+        default_factory=lambda: Outage(
+            "Waiting for Redis to take the tallies.", "Redis takes the tallies again."
+        )
+    )
 
     async def __call__(self, batches: AsyncIterable[Batch]) -> None:
-        outage = Outage("Waiting for Redis to take the tallies.", "Redis takes the tallies again.")
         async for batch in batches:
             tally, refused, handled = self._read(batch)
             try:
                 await in_daemon_thread(partial(self.tallies.count, tally))
             except redis.RedisError as error:
-                outage.continues(error)
+                self.outage.continues(error)
                 batch.acknowledge(0)
                 await asyncio.sleep(_RETRY_SECONDS)
                 continue
-            outage.ends()
+            self.outage.ends()
             if refused:
                 await self.dead_letters.deliver(refused)
             self.metrics.monitored.labels("impressions").inc(tally.slates)
@@ -64,7 +68,9 @@ class MonitorAgent:
 
     def _read(self, batch: Batch) -> tuple[TallyBatch, list[Refused], int]:
         records = batch.records[:_TURN_RECORDS]
-        tally = TallyBatch(self.policies.current, batch.end_offset, len(self.tallies.shards))
+        tally = TallyBatch(
+            self.policies.current, batch.end_offset, batch.reading_since, len(self.tallies.shards)
+        )
         refused: list[Refused] = []
         impressions, engagements, _ = map(self.settings.topic, MONITORED_TOPICS)
         turn_ends = time.monotonic() + _TURN_SECONDS

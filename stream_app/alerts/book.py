@@ -85,6 +85,17 @@ class Book:
         self.table.put(subject.key, _Open(subject, alert))
         self.notices.append(alert)
 
+    def revise(self, subject: Subject, finding: Finding) -> None:
+        """An open alert gets new figures. Nobody is told again."""
+        if entry := self.table.get(subject.key):
+            alert = replace(entry.alert, **msgspec.structs.asdict(finding))
+            self.table.put(subject.key, replace(entry, alert=alert))
+
+    def alert_on(self, subject: Subject) -> Alert | None:
+        """None also for one that is about to resolve."""
+        entry = self.table.get(subject.key)
+        return entry.alert if entry and entry.ending is None else None
+
     def clear(self, subject: Subject, finding: Finding) -> None:
         """The alert resolves if it is not fired again for a while, which is what stops flapping."""
         entry = self.table.get(subject.key)
@@ -100,7 +111,8 @@ class Book:
         self.table.remove(entry.subject.key)
         figures = {k: v for k, v in msgspec.structs.asdict(ending).items() if v is not None}
         ended_at = max(self._time(), entry.alert.started_at)
-        self.notices.append(replace(entry.alert, status="resolved", ended_at=ended_at, **figures))
+        figures |= {"status": "resolved", "ended_at": ended_at}
+        self.notices.append(replace(entry.alert, firing_summary=entry.alert.summary, **figures))
 
     def is_open(self, subject: Subject) -> bool:
         return self.table.get(subject.key) is not None

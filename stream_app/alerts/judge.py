@@ -41,7 +41,7 @@ class Judge:
         self._window = settings.join_window_seconds
         self._policies, self._partitions, self._receivers = policies, partitions, receivers
         self._book = Book(settings.resolve_seconds)
-        steering = Steering(settings.hold_lapse_seconds)
+        steering = self._steering = Steering(settings.hold_lapse_seconds)
         self._rules: list[Rule] = [
             steering,
             BudgetDrift(steering.holdings),
@@ -73,6 +73,7 @@ class Judge:
         if checkpoint != loaded:
             self._store.load(self._tables)
             self._loaded_at = now
+            self._steering.forget()
         # Read before the evidence, so that the evidence covers at least this much.
         counted_until = self._tallies.counted_until(self._partitions())
         # An engagement's impression may be in the backlog. But waits end even if that never clears.

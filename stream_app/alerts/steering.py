@@ -4,6 +4,7 @@ import time
 import uuid
 from typing import Any
 
+import numpy as np
 from cachetools import LRUCache
 
 from blending.hold.holder import Advice, Aim, Holder
@@ -14,8 +15,12 @@ from stream_app.store.alerts import Table
 from stream_app.store.corrections import LEASE_KEY, Holding, Lease, holdings_table, lease_table
 from stream_app.store.tallies.layout import series_id
 
+Series = tuple[str, str | None]
+
 _WINDOW_BYTES = 32 * 2**20
 _SOLVING_SECONDS = 0.2
+# At high traffic it takes a sample, so that a window still spans some seconds.
+_MOST_AT_ONCE = 500
 # Each new correction empties part of every blend worker's cache of propensities.
 _LEAST_SECONDS_IN_FORCE = 0.5
 _RENEWALS_PER_LAPSE = 10
@@ -27,49 +32,60 @@ class Steering:
         self.holdings, self._leases = holdings_table(), lease_table()
         self.tables: list[Table[Any]] = [self.holdings, self._leases]
         # Not stored: a new leader keeps the corrections, and learns the supply afresh.
-        self._holders: LRUCache[str, Holder] = LRUCache(_WINDOW_BYTES, lambda h: h.nbytes)
+        self._holders: LRUCache[Series, Holder] = LRUCache(_WINDOW_BYTES, lambda h: h.nbytes)
         # Those with requests that have not been looked at, the longest waiting first.
-        self._due: dict[str, tuple[str, str | None]] = {}
+        self._due: dict[Series, None] = {}
+        self._random = np.random.default_rng(0)
+
+    def forget(self) -> None:
+        """For when another worker has judged some of the evidence."""
+        self._holders.clear()
+        self._due.clear()
 
     def review(self, moment: Moment, book: Book) -> None:
         for key, holding in self.holdings:
             policy = moment.policies.policy_of(holding.scope, holding.arm)
             if policy is None or policy.version != holding.policy_version:
                 self.holdings.remove(key)
+        for series in list(self._holders):
+            if not ((policy := moment.policies.policy_of(*series)) and policy.holds):
+                del self._holders[series]
         for slates in moment.evidence.slates:
-            scope, arm = slates.group.scope, slates.group.arm
-            policy = moment.policies.policy_of(scope, arm)
+            series = slates.group.scope, slates.group.arm
+            policy = moment.policies.policy_of(*series)
             if policy and policy.holds and slates.pool_sizes:
-                key = series_id(scope, arm).hex()
-                self._holder(key, policy).observe(slates.lengths, slates.pool_sizes)
-                self._due[key] = scope, arm
+                rows = np.sort(self._random.permutation(len(slates.lengths))[:_MOST_AT_ONCE])
+                pool_sizes = {name: sizes[rows] for name, sizes in slates.pool_sizes.items()}
+                self._holder(series, policy).observe(slates.lengths[rows], pool_sizes)
+                self._due[series] = None
         deadline = time.monotonic() + _SOLVING_SECONDS
-        for key, (scope, arm) in list(self._due.items()):
+        for series in list(self._due):
             if time.monotonic() < deadline:
-                self._steer(key, scope, arm, moment)
+                self._steer(*series, moment)
         self._renew(moment)
 
-    def _holder(self, key: str, policy: Policy) -> Holder:
+    def _holder(self, series: Series, policy: Policy) -> Holder:
         aim = Aim(policy.shares, policy.strategy, policy.hold_cap, policy.tolerance)
-        holder = self._holders.get(key)
+        holder = self._holders.get(series)
         if holder is None or holder.aim != aim:
-            holder = self._holders[key] = holder.with_aim(aim) if holder else Holder(aim)
+            holder = self._holders[series] = holder.with_aim(aim) if holder else Holder(aim)
         return holder
 
-    def _steer(self, key: str, scope: str, arm: str | None, moment: Moment) -> None:
+    def _steer(self, scope: str, arm: str | None, moment: Moment) -> None:
+        key = series_id(scope, arm).hex()
         policy, before = moment.policies.policy_of(scope, arm), self.holdings.get(key)
         in_force = before.probabilities if before else None
         if before and in_force and moment.now - before.since < _LEAST_SECONDS_IN_FORCE:
             return
-        del self._due[key]
+        del self._due[scope, arm]
         if policy is None or not policy.holds:
             return
-        holder = self._holder(key, policy)
+        holder = self._holder((scope, arm), policy)
         advice = holder.advise(in_force, afresh=before is None)
         if advice and (before is None or _is_news(advice, before, policy)):
             probabilities = dict(advice.probabilities) if advice.probabilities else None
             since = before.since if before and probabilities == in_force else moment.now
-            figures = probabilities, dict(advice.attainable), advice.requests
+            figures = probabilities, dict(advice.attainable), dict(advice.margins), advice.requests
             self.holdings.put(key, Holding(scope, arm, policy.version, *figures, since))
 
     def _renew(self, moment: Moment) -> None:
@@ -83,7 +99,12 @@ class Steering:
 
 
 def _is_news(advice: Advice, before: Holding, policy: Policy) -> bool:
-    return advice.probabilities != before.probabilities or any(
-        abs(share - before.attainable[name]) > policy.tolerance / 10 * policy.shares[name]
-        for name, share in advice.attainable.items()
+    surer = not before.requests <= advice.requests < 1.5 * before.requests
+    return (
+        advice.probabilities != before.probabilities
+        or surer
+        or any(
+            abs(share - before.attainable[name]) > policy.tolerance / 10 * policy.shares[name]
+            for name, share in advice.attainable.items()
+        )
     )

@@ -36,7 +36,7 @@ class Report:
         notes, too_narrow = list(self.notes), not result.estimators[DEFAULT_ESTIMATOR].reliable
         if too_narrow:
             screen.print(f"WARNING: {notes.pop(0)}.\n", style="bold red")
-        unusable = "no support" if too_narrow else "too few samples"
+        unusable = "no support" if any("no support" in n for n in self.notes) else "too few samples"
         screen.print(
             f"{self._unit}: {_shown((result.estimate, result.interval))} under the target, against "
             f"{result.logged:.4g} as logged, over {counted(result.slates, 'slate')}.\n"

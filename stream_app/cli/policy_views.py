@@ -38,7 +38,9 @@ def _row(scope: str, policy: Policy) -> tuple[str, ...]:
         f"{n} {percent(policy.traffic[n])} {arm.strategy}" for n, arm in policy.arm_policies.items()
     )
     strategy = f"arms: {', '.join(arms)}" if policy.arms else policy.strategy
-    strategy += " with hold" * policy.hold
+    strategy += " with hold" * any(
+        each.holds for each in [*policy.arm_policies.values()] or [policy]
+    )
     strategy += " (logs the matrix)" * policy.propensity_matrix
     numbers = (str(policy.slate_size), f"±{percent(policy.tolerance)}")
     return (scope, describe_budget(policy.shares), strategy, *numbers, policy.version)

@@ -41,11 +41,10 @@ async def send_batch(publisher: Publisher, topic: str, batch: list[FileRecord]) 
             fitting.append(record)
         except Refusal as refusal:
             _report(refusal, record)
-    too_large = await publisher.deliver(topic, [Outgoing(record.payload) for record in fitting])
-    for index in too_large:
-        detail = f"the record is too large for max.message.bytes of {topic}"
-        _report(Refusal(Reason.OUTPUT_REFUSED, detail), fitting[index])
-    return len(fitting) - len(too_large)
+    refused = await publisher.deliver(topic, [Outgoing(record.payload) for record in fitting])
+    for index, why in refused.items():
+        _report(Refusal(Reason.OUTPUT_REFUSED, f"the record {why}"), fitting[index])
+    return len(fitting) - len(refused)
 
 
 def _report(refusal: Refusal, record: FileRecord) -> None:

@@ -27,7 +27,9 @@ async def check_kafka(settings: Settings) -> dict[str, list[Finding]]:
     topics = []
     for kind in TOPIC_KINDS:
         name = settings.topic(kind)
-        if topic := found.topics.get(name):
+        if rights := " and ".join(found.missing_rights.get(name, ())):
+            topics.append(fault(f"this user lacks {rights} on {name}", "add that to its ACLs"))
+        elif topic := found.topics.get(name):
             sizes = f"{name} has {topic.partitions} partitions, replicated {topic.replicas}x"
             topics += [*_check_topic(name, kind, topic, found.brokers)] or [ok(sizes)]
         elif (settings.topic_replicas or 1) > found.brokers:
@@ -47,6 +49,8 @@ def _check_topic(name: str, kind: str, topic: Topic, brokers: int) -> Iterator[F
             f"{name} has a replication factor of {topic.replicas}",
             f"reassign its partitions to {min(brokers, _SAFE_REPLICAS)} brokers each",
         )
+    if not topic.config:
+        yield warning(f"the configuration of {name} was not checked", "allow DescribeConfigs on it")
     least_in_sync = int(topic.config.get("min.insync.replicas", 0))
     if least_in_sync > topic.fewest_in_sync < topic.replicas:
         yield fault(f"{name} has too few replicas in sync to take writes", "start their brokers")

@@ -34,6 +34,9 @@ class Alert(msgspec.Struct, frozen=True, kw_only=True):
     started_at: datetime
     ended_at: datetime | None = None
     summary: str
+    firing_summary: Annotated[str | None, Meta(description="Once resolved: what it was about.")] = (
+        None
+    )
 
     @property
     def severity(self) -> str:

@@ -21,7 +21,7 @@ _MAX_FETCH_BYTES = 8 * 2**20
 _COMMIT_SECONDS = 1.0
 _COMMIT_TIMEOUT_SECONDS = 5.0
 _LEAVE_SECONDS = 3.0
-_REBALANCE_SECONDS = 30
+REBALANCE_SECONDS = 30
 
 log = structlog.get_logger()
 
@@ -29,8 +29,12 @@ log = structlog.get_logger()
 class Batch:
     """Records in offset order within each partition. The agent must call `acknowledge` once."""
 
-    def __init__(self, records: list[ConsumerRecord], ends: Mapping[Any, int]) -> None:
+    def __init__(
+        self, records: list[ConsumerRecord], ends: Mapping[Any, int], since: float
+    ) -> None:
         self.records, self._ends = records, ends
+        #: When this consumer last got its partitions, or started one afresh.
+        self.reading_since = since
         self.finished: asyncio.Future[int] = asyncio.get_running_loop().create_future()
 
     def end_offset(self, topic: str, partition: int) -> int:
@@ -68,7 +72,7 @@ class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
         self._subscribed = asyncio.Event()
         self._max_records = 16
         self._draining = False
-        self._positions_noted_at = 0.0
+        self._positions_noted_at = self._reading_since = 0.0
         self.kafka = AIOKafkaConsumer(
             **client_options(settings),
             group_id=group,
@@ -83,7 +87,7 @@ class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
             session_timeout_ms=int(settings.kafka_session_seconds * 1000),
             # Members learn of a rebalance from a heartbeat, and all pause until the last one has.
             heartbeat_interval_ms=500,
-            rebalance_timeout_ms=_REBALANCE_SECONDS * 1000,
+            rebalance_timeout_ms=REBALANCE_SECONDS * 1000,
             max_poll_interval_ms=20 * 60 * 1000,
             # How soon added partitions are noticed.
             metadata_max_age_ms=10_000,
@@ -120,6 +124,7 @@ class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def on_partitions_assigned(self, assigned: set[TopicPartition]) -> None:
         await self._on_assigned(assigned)
+        self._reading_since = time.time()
         self.partitions, self.has_joined = set(assigned), True
         log.info("Partitions assigned.", group=self.group, partitions=len(assigned))
 
@@ -131,7 +136,12 @@ class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
                 await self._fetch()
             async with self._batch_out:
                 if self.backlog and self.partitions is not None and not self._draining:
-                    await self._have_handled(Batch(self.backlog, self._backlog_ends))
+                    await self._have_handled(
+                        Batch(self.backlog, self._backlog_ends, self._reading_since)
+                    )
+                    continue
+            if self.backlog:
+                await asyncio.sleep(0.01)
 
     async def keep_committing(self) -> None:
         while not self.stopping:
@@ -166,6 +176,7 @@ class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
                 self._max_records = min(fitting, 2 * self._max_records, _MAX_BACKLOG_RECORDS)
 
     def _start_at_oldest(self, partitions: Iterable[TopicPartition]) -> None:
+        self._reading_since = time.time()
         for partition in filter(self.kafka._subscription.is_assigned, partitions):
             self.kafka._fetcher.request_offset_reset([partition], OffsetResetStrategy.EARLIEST)
 

@@ -21,9 +21,17 @@ Headers = Sequence[tuple[str, bytes | None]]
 # Half of a broker's default limit, so that only a single large record is ever refused for its size.
 _BATCH_BYTES = 512 * 2**10
 _REQUEST_SECONDS = 15
-_TOO_LARGE = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError)
 
 log = structlog.get_logger()
+
+
+class _InvalidRecordError(errors.BrokerResponseError):  # type: ignore[misc]
+    """aiokafka does not know this code, and would report an unknown error."""
+
+    errno, message = 87, "INVALID_RECORD"
+
+
+_REFUSALS = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError, _InvalidRecordError)
 
 
 class Outgoing(NamedTuple):
@@ -50,6 +58,7 @@ def partition_of(key: bytes, partitions: int) -> int:
 
 class Publisher:
     def __init__(self, settings: Settings) -> None:
+        errors.kafka_errors.setdefault(_InvalidRecordError.errno, _InvalidRecordError)
         self._settings = settings
         self._turns = count()
         # Not idempotent: in aiokafka, one refused batch would break its partition's sequence
@@ -76,8 +85,8 @@ class Publisher:
         self._producer._message_accumulator.fail_all(errors.ProducerClosed())
         await asyncio.wait([asyncio.ensure_future(self._producer.stop())], timeout=1)
 
-    async def deliver(self, topic: str, records: Sequence[Outgoing]) -> list[int]:
-        """Returns the indices of the records that the broker refuses as too large.
+    async def deliver(self, topic: str, records: Sequence[Outgoing]) -> dict[int, str]:
+        """By index, each record that the broker refuses, with the end of a sentence that says why.
 
         Passing faults are retried. Raises PlainError for a lasting one, or after the time-out.
         """
@@ -95,7 +104,7 @@ class Publisher:
         ]
         if len(writes) == 1:
             return await writes[0]
-        return sorted(index for refused in await asyncio.gather(*writes) for index in refused)
+        return dict(sorted(each for part in await asyncio.gather(*writes) for each in part.items()))
 
     async def _partition_count(self, topic: str, deadline: float) -> int:
         while True:
@@ -111,9 +120,9 @@ class Publisher:
         records: Sequence[Outgoing],
         indices: list[int],
         deadline: float,
-    ) -> list[int]:
+    ) -> dict[int, str]:
         """One batch at a time, which keeps the records' order through retries."""
-        refused = []
+        refused = {}
         most = len(indices)
         while indices:
             batch = self._producer.create_batch()
@@ -125,11 +134,15 @@ class Publisher:
             batch.close()
             try:
                 await (await self._producer.send_batch(batch, topic, partition=partition))
-            except _TOO_LARGE:
+            except _REFUSALS as error:
                 if size > 1:
                     most = size // 2
                     continue
-                refused.append(indices[0])
+                refused[indices[0]] = (
+                    f"fails the broker's validation for {topic}"
+                    if isinstance(error, _InvalidRecordError)
+                    else f"is too large for max.message.bytes of {topic}"
+                )
             except errors.KafkaError as error:
                 await self._pause_or_give_up(error, topic, deadline)
                 continue

@@ -10,6 +10,7 @@ from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 
 from stream_app.errors import PlainError
 from stream_app.kafka.cluster import admin_client
+from stream_app.kafka.rights import missing_rights
 from stream_app.settings import Settings
 
 
@@ -26,6 +27,7 @@ class Survey(NamedTuple):
     brokers: int
     topics: Mapping[str, Topic]
     forbidden_groups: list[str]
+    missing_rights: Mapping[str, list[str]]
 
 
 async def survey(settings: Settings, topics: Sequence[str], groups: Sequence[str]) -> Survey:
@@ -47,7 +49,9 @@ async def survey(settings: Settings, topics: Sequence[str], groups: Sequence[str
             if each["partitions"]
         }
         forbidden = [group for group in groups if await _is_forbidden(admin, group)]
-        return Survey(len(brokers), found, forbidden)
+        return Survey(
+            len(brokers), found, forbidden, await missing_rights(admin._client, list(found))
+        )
 
 
 def _topic(partitions: list[dict[str, Any]], config: Mapping[str, str]) -> Topic:

@@ -12,7 +12,7 @@ import structlog
 from aiokafka import TopicPartition
 
 from stream_app.errors import PlainError
-from stream_app.kafka.consumer import BatchConsumer
+from stream_app.kafka.consumer import REBALANCE_SECONDS, BatchConsumer
 
 WORRYING_SECONDS = 10
 # An agent's own time-out on a write names the cause better, so it gets to end first.
@@ -32,7 +32,7 @@ class Stall(NamedTuple):
 class Watchdog:
     def __init__(self, consumer: BatchConsumer, timeout_seconds: float) -> None:
         self._consumer, self._kafka, self._timeout = consumer, consumer.kafka, timeout_seconds
-        self._heard_at = time.monotonic()
+        self._heard_at = self._in_group_at = time.monotonic()
         # For each partition: the stamp of its latest fetch, and when it was last in good order.
         self._fetches: dict[TopicPartition, tuple[int | None, float]] = {}
 
@@ -62,6 +62,8 @@ class Watchdog:
         waits = [
             (self._heard_at, "Kafka has not answered, or has lacked a topic,"),
             (self._consumer.committed_at, "Kafka has not taken a commit"),
+            # A rebalance may have to wait for a member that has died.
+            (self._in_group_at + REBALANCE_SECONDS, "a rebalance has been overdue"),
         ]
         if self._fetches:
             (topic, number), (_, at) = min(self._fetches.items(), key=lambda entry: entry[1][1])
@@ -85,8 +87,10 @@ class Watchdog:
             elif self._need_not_be_fetched(partition):
                 in_order_at = now
             self._fetches[partition] = stamp, in_order_at
-        # Nothing may be fetched while an agent works or waits, or while there are no partitions.
-        resting = self._consumer.backlog or partitions == set()
+        if partitions is not None:
+            self._in_group_at = now
+        # Nothing may be fetched while an agent works or waits, or with no partition to fetch from.
+        resting = self._consumer.backlog or all(map(self._need_not_be_fetched, partitions or ()))
         if resting and self._heard_at < now and await self._broker_answers():
             self._heard_at = time.monotonic()
 

@@ -1,5 +1,6 @@
 """Connecting to Redis, and saying why that failed."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -18,6 +19,8 @@ from stream_app.store.primaries import (
     Address,
     Directory,
     Misconfigured,
+    Primary,
+    PrimaryUnreachable,
     client_with,
     located_client,
 )
@@ -36,6 +39,7 @@ class Keyspace:
         self.is_cluster = settings.redis_cluster
         self._settings, self._options = settings, _options(settings)
         self._clients: dict[int, redis.Redis] = {}
+        self._closing = threading.Event()
         login: dict[str, Any] = {}
         if settings.redis_sentinels:
             password = settings.redis_sentinel_password
@@ -53,15 +57,21 @@ class Keyspace:
         return self._clients[slot]
 
     def close(self) -> None:
+        self._closing.set()
+        self._directory.close()
         for client in self._clients.values():
             client.close()
 
     def _connect(self, slot: int) -> redis.Redis:
         if self.is_cluster:
-            return located_client(self._options, partial(self._directory.slots_primary, slot))
+            return located_client(
+                self._options, Primary(partial(self._directory.slots_primary, slot))
+            )
         if self._settings.redis_sentinels:
             name = self._settings.redis_sentinel_master
-            return located_client(self._options, partial(self._directory.sentinels_primary, name))
+            primary = Primary(partial(self._directory.sentinels_primary, name))
+            threading.Thread(target=primary.follow, args=[self._closing], daemon=True).start()
+            return located_client(self._options, primary)
         return client_with(self._options)
 
     def _client_at(self, address: Address, **changes: Any) -> redis.Redis:
@@ -109,6 +119,8 @@ def is_passing(error: redis.RedisError, settings: Settings) -> bool:
 def remedy_for_silence(error: redis.RedisError, settings: Settings) -> str:
     """A server on the other side of TLS from its client just hangs up, or says nothing."""
     cause = str(error).lower()
+    if isinstance(error, PrimaryUnreachable):
+        return f"start the primary at {error.address}, or mend the address that it announces"
     if any(sign in cause for sign in ("closed by server", "reset by peer", "broken pipe", "eof")):
         if settings.redis_uses_tls:
             return f"if it wants a client certificate, {settings.redis_tls_files.client_remedy}"
@@ -122,7 +134,11 @@ def remedy_for_silence(error: redis.RedisError, settings: Settings) -> str:
 
 def explain(error: redis.RedisError, settings: Settings) -> str:
     where = f"Redis at {settings.redis_address}"
+    if isinstance(error, PrimaryUnreachable):
+        where = f"the primary that Redis at {settings.redis_address} names"
     if isinstance(error, redis.AuthenticationError):
+        if not (settings.redis_password or "@" in settings.redis_url.get_secret_value()):
+            return f"{where} wants a password: set SLATEBLEND_REDIS_PASSWORD"
         apart = settings.redis_password or settings.redis_username
         variables = "USERNAME and SLATEBLEND_REDIS_PASSWORD" if apart else "URL"
         return f"{where} refused the user or password in SLATEBLEND_REDIS_{variables}"
@@ -132,8 +148,13 @@ def explain(error: redis.RedisError, settings: Settings) -> str:
         return f"{where} {error}"
     if isinstance(error, MovedError):
         return f"{where} is a node of a Cluster: set SLATEBLEND_REDIS_CLUSTER=true"
+    if "read only replica" in str(error):
+        return f"{where} is a replica: name the primary in SLATEBLEND_REDIS_URL"
+    if "unknown command" in str(error):
+        command = str(error).partition(",")[0]
+        return f"{where} answered {command}: if it is a Sentinel, set SLATEBLEND_REDIS_SENTINELS"
     if isinstance(error, NoPermissionError):
-        rules = f"~{settings.namespace}:* +@all -@dangerous"
+        rules = f"~{settings.namespace}:* +@all -@dangerous +cluster|slots"
         return f"{where} denies this user something ({error}): give it the ACL rules {rules}"
     if is_passing(error, settings):
         cause = str(error).rstrip(".").rpartition(". ")[2].lower()

@@ -23,6 +23,7 @@ class Holding(msgspec.Struct, frozen=True):
     policy_version: str
     probabilities: dict[str, float] | None
     attainable: dict[str, float]
+    margins: dict[str, float]
     requests: int
     since: float
 

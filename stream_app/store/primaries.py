@@ -4,7 +4,11 @@ Every transaction and script here touches one slot, so a plain client of that sl
 enough. It follows no ASK: while a slot moves, a script could not see all of its keys, so it waits.
 """
 
+import threading
+import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import redis
@@ -14,41 +18,73 @@ Address = tuple[str, int]
 ClientAt = Callable[[Address], redis.Redis]
 
 
+_FOLLOW_SECONDS = 0.2
+# The next look-up goes on with the servers that this one had no time for.
+_LOOK_UP_SECONDS = 6
+
+
 class Misconfigured(redis.RedisError):
     """The server answers, but is not what the settings say. The message names the remedy."""
 
 
+class PrimaryUnreachable(redis.ConnectionError):
+    """The directory has answered, but the server that it names has not."""
+
+    def __init__(self, address: Address, cause: OSError) -> None:
+        self.address = "{}:{}".format(*address)
+        super().__init__(f"Error connecting to {self.address}. {cause.strerror or cause}.")
+
+
+class Primary:
+    """Where one primary was when it was last looked up."""
+
+    def __init__(self, look_up: Callable[[], Address]) -> None:
+        self._look_up = look_up
+        self.address: Address | None = None
+        self.on_moved: Callable[[], None] = lambda: None
+
+    def locate(self) -> Address:
+        self.address = self._look_up()
+        return self.address
+
+    def follow(self, stopping: threading.Event) -> None:
+        """After a planned failover, the old primary takes writes for ten seconds, and drops them."""
+        while not stopping.wait(_FOLLOW_SECONDS):
+            if self.address:
+                with suppress(redis.RedisError):
+                    self.locate()
+
+
 class _Located(redis.Connection):
-    def __init__(
-        self, locate: Callable[[], Address], on_moved: Callable[[], None], **options: Any
-    ) -> None:
+    def __init__(self, primary: Primary, **options: Any) -> None:
         super().__init__(**options)  # type: ignore[no-untyped-call]
-        self._locate, self._on_moved = locate, on_moved
+        self._primary = primary
 
     def _connect(self) -> Any:
-        self.host, self.port = self._locate()
-        return super()._connect()  # type: ignore[no-untyped-call]
+        self.host, self.port = self._primary.locate()
+        try:
+            return super()._connect()  # type: ignore[no-untyped-call]
+        except OSError as error:
+            raise PrimaryUnreachable((self.host, self.port), error) from error
 
     def read_response(self, *arguments: Any, **options: Any) -> Any:
-        try:
-            return super().read_response(*arguments, **options)
-        except (MovedError, redis.ReadOnlyError):
-            self.disconnect()  # type: ignore[no-untyped-call]
-            self._on_moved()
-            raise redis.ConnectionError("Another server is the primary now") from None
+        with suppress(MovedError, redis.ReadOnlyError):
+            response = super().read_response(*arguments, **options)
+            if (self.host, self.port) == self._primary.address:
+                return response
+        self.disconnect()  # type: ignore[no-untyped-call]
+        self._primary.on_moved()
+        raise redis.ConnectionError("Another server is the primary now")
 
 
 class _LocatedTls(_Located, redis.SSLConnection):
     pass
 
 
-def located_client(options: dict[str, Any], locate: Callable[[], Address]) -> redis.Redis:
-    def drop_idle_connections() -> None:
-        client.connection_pool.disconnect(inuse_connections=False)
-
+def located_client(options: dict[str, Any], primary: Primary) -> redis.Redis:
     kind = _LocatedTls if options.get("connection_class") is redis.SSLConnection else _Located
-    own = {"connection_class": kind, "locate": locate, "on_moved": drop_idle_connections}
-    client = client_with(options | own)
+    client = client_with(options | {"connection_class": kind, "primary": primary})
+    primary.on_moved = partial(client.connection_pool.disconnect, inuse_connections=False)
     return client
 
 
@@ -62,6 +98,11 @@ class Directory:
     def __init__(self, addresses: Sequence[Address], client_at: ClientAt) -> None:
         self._given, self._client_at = list(addresses), client_at
         self._addresses = list(addresses)
+        self._clients: dict[Address, redis.Redis] = {}
+
+    def close(self) -> None:
+        for client in list(self._clients.values()):
+            client.close()
 
     def sentinels_primary(self, name: str) -> Address:
         def ask(client: Any, _: Address) -> Address:
@@ -104,12 +145,17 @@ class Directory:
 
     def _ask_each(self, ask: Callable[[Any, Address], Address]) -> Address:
         faults: list[redis.RedisError] = []
+        deadline = time.monotonic() + _LOOK_UP_SECONDS
         for address in self._addresses:
+            if address not in self._clients:
+                self._clients[address] = self._client_at(address)
             try:
-                with self._client_at(address) as client:
-                    answer = ask(client, address)
+                answer = ask(self._clients[address], address)
             except (redis.ConnectionError, redis.TimeoutError) as error:
                 faults.append(error)
+                self._addresses = [*(a for a in self._addresses if a != address), address]
+                if time.monotonic() > deadline:
+                    break
             else:
                 self._addresses = [*dict.fromkeys([address, *self._addresses])]
                 return answer

@@ -1,5 +1,6 @@
 """The worker's HTTP server. Faust's own is never started."""
 
+import errno
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from importlib.resources import files
@@ -42,9 +43,10 @@ async def serving(
             log.info("Serving HTTP.", host=settings.http_host, port=runner.addresses[0][1])
         except OSError as error:
             # A second worker on one machine is more useful running than refusing to.
+            taken = error.errno == errno.EADDRINUSE
+            remedy = "give this worker its own" if taken else "check SLATEBLEND_HTTP_HOST and"
             log.warning(
-                "Running without HTTP; give this worker its own SLATEBLEND_HTTP_PORT.",
-                error=error.strerror,
+                f"Running without HTTP; {remedy} SLATEBLEND_HTTP_PORT.", error=error.strerror
             )
         yield
     finally:

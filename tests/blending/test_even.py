@@ -153,3 +153,19 @@ def test_a_target_beyond_evens_reach_gets_a_warning_with_the_share_that_is_missi
     assert result.unsupported == pytest.approx(np.mean(missing), abs=1e-9)
     assert f"no support for {np.mean(missing):.2%}" in result.notes[0]
     assert not any(each.reliable for each in result.estimators.values())
+
+
+def test_counts_that_the_log_never_shows_together_rule_out_the_estimators_of_whole_slates():
+    types, log = [name for name in "abcd" for _ in range(10)], []
+    for number in range(3000):
+        slate = blend([0] * 40, types, "a=1,b=1,c=1,d=1", request_id=number, strategy="even")
+        columns = [c.tolist() for c in (slate.ranks, slate.propensities, slate.step_probabilities)]
+        rest = dict.fromkeys("abcd", 10), 10, "even", dict.fromkeys("abcd", 0.25), str(number)
+        log.append(LoggedSlate(slate.content_types, *columns, [0.3] * 10, *rest))
+    result = evaluate(log, "a=24,b=25,c=25,d=26", strategy="even")
+    assert (result.unsupported, result.estimate) == (0, pytest.approx(3, abs=0.02))
+    assert [name for name, each in result.estimators.items() if each.reliable] == [
+        "item_position",
+        "item_position_normalised",
+    ]
+    assert "whole slates" in result.notes[0]

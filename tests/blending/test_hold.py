@@ -69,12 +69,13 @@ def test_a_hidden_type_stays_hidden():
     )
 
 
-def live(subject, supply, requests, rng, in_force=None):
+def live(subject, supply, requests, rng, in_force=None, run=1):
     """Podcasts' expected share, and the correction, for each 25 requests."""
     steps = []
-    for _ in range(requests // 25):
+    supplied = np.repeat(rng.random(requests // run) < supply, run)
+    for some in supplied.reshape(-1, 25):
         steps.append((supply * (in_force or BUDGET)["podcast"], in_force))
-        show(subject, 10 * (rng.random(25) < supply))
+        show(subject, 10 * some)
         if advice := subject.advise(in_force):
             in_force = advice.probabilities
     return steps
@@ -90,3 +91,32 @@ def test_it_follows_a_shortage_and_its_end_without_repaying_the_debt(seed):
     back = live(subject, 1, 2000, rng, short[-1][1])
     assert {correction for _, correction in back[500 // 25 :]} == {None}
     assert all(0.19 < share < 0.22 for share, _ in back[125 // 25 :])
+
+
+@pytest.mark.parametrize("run", [5, 10, 25])
+@pytest.mark.parametrize("seed", range(3))
+def test_requests_that_come_in_runs_are_not_taken_for_changes(run, seed):
+    rng, subject = np.random.default_rng(seed), holder()
+    live(subject, 1, 2000, rng)
+    short = live(subject, 2 / 3, 12_000, rng, run=run)[4000 // 25 :]
+    assert np.mean([share for share, _ in short]) == pytest.approx(0.2, abs=0.015)
+    assert all(correction for _, correction in short)
+
+
+def test_partitions_that_take_turns_are_not_taken_for_changes():
+    subject, in_force = holder(), None
+    for turn in range(90):
+        show(subject, np.full(100, 10 * bool(turn % 3)))
+        if advice := subject.advise(in_force):
+            in_force = advice.probabilities
+        if turn >= 20:
+            assert in_force["podcast"] == pytest.approx(0.3, abs=0.03)
+
+
+def test_a_type_that_cannot_gain_leaves_the_room_to_one_that_can():
+    subject = holder("even", budget=Budget("music=50,podcast=35,video=15"))
+    podcasts, videos = np.ones(1000, int), np.resize([0, 10], 1000)
+    show(subject, podcasts, videos)
+    probabilities = subject.advise(None).probabilities
+    assert probabilities["podcast"] == 0.35
+    assert served(probabilities, podcasts, videos, "even")["video"] > 0.15

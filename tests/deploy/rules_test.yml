@@ -27,7 +27,14 @@ tests:
     input_series:
       - {series: 'slateblend_stall_seconds{job="s", instance="a", role="blend"}', values: 1 15 1 30 90}
       - {series: 'slateblend_policy_age_seconds{job="s", instance="a"}', values: 0 0 5 65 125}
+      - {series: 'slateblend_tallies_wait_seconds{job="s", instance="a"}', values: 0 0 5 65 125}
     alert_rule_test:
+      - {eval_time: 2m, alertname: SlateblendNotCounting}
+      - eval_time: 3m
+        alertname: SlateblendNotCounting
+        exp_alerts:
+          - exp_labels: {severity: error, job: s, instance: a}
+            exp_annotations: {summary: "Redis does not take the tallies of a, so budgets can drift unseen."}
       - {eval_time: 2m, alertname: SlateblendStalled}
       - eval_time: 4m
         alertname: SlateblendStalled

@@ -5,6 +5,7 @@ import sys
 from itertools import count
 
 from stream_app.agents.blend import BlendAgent
+from stream_app.agents.monitor import MonitorAgent
 from stream_app.cli.main import main
 from stream_app.store.tallies.writer import TallyWriter
 
@@ -28,6 +29,13 @@ async def acknowledging_early(agent, batches):
         await agent._emit(turn)
 
 
+async def acknowledging_before_counting(agent, batches):
+    async for batch in batches:
+        tally, _, handled = agent._read(batch)
+        batch.acknowledge(handled)
+        asyncio.get_running_loop().call_later(5, agent.tallies.count, tally)
+
+
 match sys.argv.pop(1):
     case "blend-raises":
         BlendAgent._emit = raising_on_the_tenth_call(BlendAgent._emit)
@@ -35,4 +43,6 @@ match sys.argv.pop(1):
         TallyWriter.count = raising_on_the_tenth_call(TallyWriter.count)
     case "acknowledges-early":
         BlendAgent.__call__ = acknowledging_early
+    case "monitor-acknowledges-early":
+        MonitorAgent.__call__ = acknowledging_before_counting
 main()

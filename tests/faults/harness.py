@@ -91,6 +91,7 @@ class Load:
         assert all(json.loads(v[0])["policy"]["strategy"] == "multinomial" for v in copies.values())
         letters = [json.loads(message.value()) for message in system.all_messages("dead-letters")]
         assert {(each["partition"], each["offset"]) for each in letters} == self.bad_records
+        assert len(set(map(json.dumps, letters))) == len(self.bad_records), "repeats differ"
         if tallies:
             self._audit_tallies()
         return sum(len(values) - 1 for values in copies.values())
@@ -99,11 +100,8 @@ class Load:
         status, slates = self.system.status(), len(self.requests)
         (scope,) = status["scopes"]
         music, podcast = scope["types"]["music"], scope["types"]["podcast"]
-        assert (scope["slates"], music["served"], podcast["served"]) == (
-            slates,
-            6 * slates,
-            3 * slates,
-        )
+        assert scope["slates"] == slates, "the tallies are wrong"
+        assert (music["served"], podcast["served"]) == (6 * slates, 3 * slates)
         assert (music["viewed"], podcast["viewed"]) == (slates, 0)
         play = podcast["engagements"]["play"]
         assert (play["count"], play["value"]) == (slates, 2 * slates)

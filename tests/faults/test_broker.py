@@ -1,10 +1,12 @@
 import signal
 import time
+from itertools import count, takewhile
 
 import pytest
 from confluent_kafka.admin import NewTopic
 
 from tests.faults.harness import Load
+from tests.samples import request
 from tests.servers.kafka import KafkaBroker
 from tests.waiting import wait_until
 
@@ -61,13 +63,32 @@ def test_sigterm_keeps_its_deadline_while_the_broker_hangs(system, load, kafka):
     try:
         worker.wait_for_log("Waiting for Kafka to answer")
         signalled = time.monotonic()
-        worker.end(signal.SIGTERM)
+        assert worker.end(signal.SIGTERM) == 1
         # The deadline, and the five seconds that the docs allow for closing connections.
         assert time.monotonic() - signalled < 2 + 5
     finally:
         kafka.process.send_signal(signal.SIGCONT)
     system.start_worker("all")
     load.audit()
+
+
+def test_a_worker_whose_only_partition_is_offline_waits_while_the_other_serves(
+    system, kafka, tmp_path
+):
+    system.create_topic("impressions")
+    system.create_topic("dead-letters")
+    system.committed("impressions")
+    with KafkaBroker(tmp_path, joining=kafka) as second:
+        topic = NewTopic(system.topic("candidates"), 2, replica_assignment=[[1], [2]])
+        kafka.admin.create_topics([topic])[topic.topic].result()
+        workers = [system.start_worker(kafka_timeout_seconds=12) for _ in range(2)]
+        workers[0].wait_for_log('"partitions": 1')
+        second.stop()
+        producer, ends = system.producer(), time.monotonic() + 16
+        for number in takewhile(lambda _: time.monotonic() < ends, count(1)):
+            system.produce([request(f"r{number}")], producer=producer, partition=0)
+            system.wait_for("impressions", number)
+        assert [worker.http("/readyz").status for worker in workers] == [200, 200]
 
 
 def test_a_partition_goes_offline_and_comes_back(system, kafka, tmp_path):

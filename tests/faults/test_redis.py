@@ -43,7 +43,7 @@ def redis_port(valkey):
 
 @pytest.fixture
 def worker(system, load):
-    worker = system.start_worker("all")
+    worker = system.start_worker("all", kafka_timeout_seconds=8)
     load.wait_for_slates()
     wait_until(lambda: system.status()["scopes"], "the first tallies")
     yield worker
@@ -53,6 +53,11 @@ def worker(system, load):
 def slates_flow_while_the_monitor_waits(worker, load):
     worker.wait_for_log(WAITING)
     load.wait_for_slates(500)
+
+
+def outlast_the_kafka_timeout(worker):
+    wait_until(lambda: worker.http("/metrics").total("tallies_wait_seconds") > 10, "a long outage")
+    assert worker.http("/readyz").status == 200
 
 
 def test_redis_is_down(valkey, worker, load):
@@ -65,6 +70,7 @@ def test_redis_is_down(valkey, worker, load):
 def test_redis_hangs_with_its_connections_open(valkey, worker, load):
     valkey.process.send_signal(signal.SIGSTOP)
     slates_flow_while_the_monitor_waits(worker, load)
+    outlast_the_kafka_timeout(worker)
     valkey.process.send_signal(signal.SIGCONT)
     assert load.audit() == 0
 
@@ -72,6 +78,9 @@ def test_redis_hangs_with_its_connections_open(valkey, worker, load):
 def test_redis_is_full(system, worker, load):
     system.redis.config_set("maxmemory", 1)
     slates_flow_while_the_monitor_waits(worker, load)
+    second = system.start_worker("monitor")
+    outlast_the_kafka_timeout(worker)
+    wait_until(lambda: "refused the tallies" in second.http("/readyz").body.decode(), "unreadiness")
     system.redis.config_set("maxmemory", 0)
     assert load.audit() == 0
 

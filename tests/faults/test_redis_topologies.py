@@ -7,7 +7,7 @@ import pytest
 from redis.crc import key_slot
 
 from tests.faults.harness import POLICY, Load
-from tests.samples import engagement, request
+from tests.samples import engagement, request, served
 from tests.servers.certificates import Certificates
 from tests.servers.redis_servers import Cluster, RedisServer
 from tests.system import System
@@ -114,7 +114,8 @@ def test_on_a_cluster_experiments_alerts_and_hold_see_every_shard(on_cluster):
     assert "set SLATEBLEND_REDIS_CLUSTER=true" in wrong
 
 
-def test_nothing_is_lost_or_counted_twice_when_sentinels_replace_a_killed_primary(tmp_path, kafka):
+@pytest.fixture
+def watched(tmp_path, kafka):
     with ExitStack() as stack:
 
         def start(*lines, **options):
@@ -145,12 +146,21 @@ def test_nothing_is_lost_or_counted_twice_when_sentinels_replace_a_killed_primar
             "redis_sentinel_password": "watch-pw",
             "redis_password": "pw",
             "redis_url": f"redis://{primary.address}",
-            "redis_confirming_replicas": 1,
         }
-        for wrong in ("redis_sentinel_master", "redis_sentinel_password"):
-            assert wrong.upper() in system.run("status", status=1, **{wrong: "wrong"}).stderr
+        yield system, primary, replicas, sentinels
 
-        load = stack.enter_context(Load(system))
+
+def test_nothing_is_lost_or_counted_twice_when_sentinels_replace_a_killed_primary(watched):
+    system, primary, replicas, sentinels = watched
+    system.settings["redis_confirming_replicas"] = 1
+    for wrong in ("redis_sentinel_master", "redis_sentinel_password"):
+        assert wrong.upper() in system.run("status", status=1, **{wrong: "wrong"}).stderr
+    for server, words in ((replicas[0], "is a replica"), (sentinels[0], "if it is a Sentinel")):
+        direct = {"redis_sentinels": "", "redis_url": f"redis://{server.address}"}
+        password = "pw" if server in replicas else "watch-pw"
+        assert words in system.run("doctor", status=1, **direct, redis_password=password).stdout
+
+    with Load(system) as load:
         worker = system.start_worker("all")
         wait_for_counts(system)
         primary.process.kill()
@@ -162,3 +172,15 @@ def test_nothing_is_lost_or_counted_twice_when_sentinels_replace_a_killed_primar
         worker.wait_for_log('"scope": "elsewhere"')
         assert load.audit() == 0
         assert json.loads(system.run("budget", "show", "*", "--json").stdout) == {"*": POLICY}
+
+
+def test_a_planned_failover_is_followed_before_the_old_primary_is_told(watched):
+    system, primary, _, sentinels = watched
+    worker = system.start_worker("monitor")
+    sentinels[0].client.execute_command("SENTINEL", "FAILOVER", "main")
+    worker.wait_for_log("Another server is the primary now")
+    assert primary.client.role()[0] == b"master"
+    system.produce((served(f"r{n}") for n in range(100)), "impressions")
+    system.wait_for_no_lag("impressions", "monitor")
+    assert system.status()["scopes"][0]["slates"] == 100
+    assert not primary.client.keys("*:r:*")

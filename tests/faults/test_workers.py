@@ -27,6 +27,25 @@ def test_the_audit_catches_a_worker_that_acknowledges_early(system, load):
         load.audit()
 
 
+def test_the_audit_catches_a_monitor_that_acknowledges_early(system, load):
+    worker = system.start_worker("all", command=broken("monitor-acknowledges-early"))
+    wait_until(lambda: sum(system.committed("impressions", "monitor").values()), "an early commit")
+    worker.end(signal.SIGKILL)
+    system.start_worker("all")
+    with pytest.raises(AssertionError, match="the tallies are wrong"):
+        load.audit()
+
+
+def test_a_survivor_outlives_a_rebalance_that_waits_for_a_killed_peer(system, load):
+    survivor = system.start_worker("all", kafka_timeout_seconds=6)
+    peer = system.start_worker("all", kafka_session_seconds=14)
+    load.wait_for_slates()
+    peer.end(signal.SIGKILL)
+    system.start_worker("all")
+    load.audit()
+    assert survivor.process.poll() is None
+
+
 def test_kill_9_at_random_moments(system, load):
     rng = random.Random(9)
     for _ in range(4):

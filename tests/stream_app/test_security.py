@@ -11,6 +11,7 @@ from confluent_kafka.admin import (
     AclBinding,
     AclOperation,
     AclPermissionType,
+    NewTopic,
     ResourcePatternType,
     ResourceType,
 )
@@ -69,10 +70,11 @@ def kafka(java_and_maven, tmp_path_factory, certificates):
     with KafkaBroker(folder, listeners=listeners, more=properties, formatting=users) as broker:
         topic, group = ResourceType.TOPIC, ResourceType.GROUP
         rights = [(topic, name) for name in ("READ", "WRITE", "CREATE")] + [(group, "READ")]
+        rights = [("test-", *right) for right in rights] + [("read-only", topic, "READ")]
         bindings = [
-            AclBinding(kind, "test-", ResourcePatternType.PREFIXED, "User:app", "*",
+            AclBinding(kind, prefix, ResourcePatternType.PREFIXED, "User:app", "*",
                        AclOperation[operation], AclPermissionType.ALLOW)
-            for kind, operation in rights
+            for prefix, kind, operation in rights
         ]  # fmt: skip
         for created in broker.admin.create_acls(bindings).values():
             created.result()
@@ -82,7 +84,7 @@ def kafka(java_and_maven, tmp_path_factory, certificates):
 
 @pytest.fixture(scope="module")
 def redis_server(debians_redis, tmp_path_factory, certificates):
-    user = f"user app on >{REDIS_PASSWORD} ~test-* +@all -@dangerous"
+    user = f"user app on >{REDIS_PASSWORD} ~test-* +@all -@dangerous +cluster|slots"
     folder = tmp_path_factory.mktemp("redis")
     with RedisServer(folder, user, certificates=certificates, password="other") as server:
         yield server
@@ -164,6 +166,9 @@ def test_each_mistake_about_kafka_gets_one_sentence(system, kafka, scram, certif
     ]:
         assert words in one_sentence(system.run("tail", "alerts", "--dump", status=1, **login))
     report = system.run("doctor", status=1, namespace="forbidden", **scram).stdout
+    kafka.admin.create_topics([NewTopic("read-only")])["read-only"].result()
+    lacking = system.run("doctor", status=1, impressions_topic="read-only", **scram).stdout
+    assert "this user lacks Write on read-only" in lacking
     assert "may not join the group forbidden.blend" in report
     assert "give it the ACL rules ~forbidden:*" in report
 
@@ -176,6 +181,7 @@ def test_each_mistake_about_redis_gets_one_sentence(system, redis_server, strang
         ({"redis_cert_file": ""}, "set SLATEBLEND_REDIS_CERT_FILE"),
         ({"redis_cert_file": strangers.client}, "check SLATEBLEND_REDIS_CERT_FILE"),
         (bare | {"redis_url": f"redis://{redis_server.address}"}, "with rediss://"),
+        ({"redis_username": "", "redis_password": ""}, "wants a password"),
         ({"redis_cluster": "true"}, "is not a Cluster"),
     ]:
         assert words in one_sentence(system.run("status", status=1, **login))

@@ -8,7 +8,11 @@ from tests.system import one_sentence, slateblend
     [
         ({"kafka_username": "app"}, "go together"),
         ({"redis_ca_file": __file__}, "starts with rediss://"),
-        ({"kafka_ca_file": "/nonexistent"}, "SLATEBLEND_KAFKA_CA_FILE: Path does not point"),
+        ({"kafka_ca_file": "/nonexistent"}, "SLATEBLEND_KAFKA_CA_FILE: should name a file"),
+        ({"kafka_key_file": "s3cret" * 1000}, "SLATEBLEND_KAFKA_KEY_FILE: should name a file"),
+        ({"redis_url": "redis://:/s3cret@127.0.0.1:1/0"}, "percent-encoded"),
+        ({"redis_url": "redis://127.0.0.1:1?s3cret@127.0.0.1:1/0"}, "percent-encoded"),
+        ({"http_host": "127.0.0.1:6066"}, "with no port"),
         (
             {"api_token_file": "s3cret"},
             "SLATEBLEND_API_TOKEN_FILE names a file that cannot be read",

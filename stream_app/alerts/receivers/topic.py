@@ -18,8 +18,8 @@ class Topic:
         # One key, and so one partition, keeps an alert's firing before its resolved.
         record = Outgoing(msgspec.json.encode(alert), alert.id.encode())
         try:
-            too_large = await self._publisher.deliver(self._topic, [record])
+            refused = await self._publisher.deliver(self._topic, [record])
         except PlainError as error:
             raise NotDelivered(str(error)) from None
-        if too_large:
-            raise NotDelivered(f"it is too large for {self._topic}", final=True)
+        if refused:
+            raise NotDelivered(f"it {refused[0]}", final=True)

@@ -1,10 +1,13 @@
 """`budget_drift`: a type is served, or viewed, outside its budget's band."""
 
+from itertools import product
+
 import msgspec
 
-from blending.drift.exposure import Drift, DriftMonitor
+from blending.drift.exposure import Direction, Drift, DriftMonitor
 from blending.drift.visibility import VisibilityMonitor
 from stream_app.alerts.book import Book, Finding, Subject
+from stream_app.alerts.rules.deferral import Deferred, out_of_reach
 from stream_app.alerts.rules.rule import Moment
 from stream_app.policy.changes import percent
 from stream_app.store.alerts import Table
@@ -14,9 +17,8 @@ from stream_app.store.tallies.layout import COARSE_SECONDS, series_id
 
 _STALE_SECONDS = 86400
 _MOVED_SECONDS = 30
-# `hold` gets this long, and this many slates, before a drift that it could mend is an alert.
-_HOLDS_SECONDS, _HOLDS_SLATES = 60, 5000
 _VIEWS = "views"
+_DIRECTIONS: tuple[Direction, ...] = ("under", "over")
 
 _WHY = {
     ("supply", "under"): "requests bring too few {type} candidates",
@@ -26,14 +28,6 @@ _WHY = {
     ("ranker", "under"): "the ranker does not aim at the budget, and favours other types",
     ("ranker", "over"): "the ranker does not aim at the budget, and favours it",
 }
-
-
-class _Deferred(msgspec.Struct):
-    """A drift for want of supply, which `hold` may yet mend."""
-
-    drift: Drift
-    since: float
-    slates_since: int = 0
 
 
 class Series(msgspec.Struct):
@@ -51,7 +45,7 @@ class Series(msgspec.Struct):
     last_view_at: float = 0.0
     exposure: DriftMonitor = msgspec.field(default_factory=DriftMonitor)
     visibility: VisibilityMonitor = msgspec.field(default_factory=VisibilityMonitor)
-    deferred: dict[str, _Deferred] = {}
+    deferred: dict[str, Deferred] = {}
 
     def watches_views_of(self, name: str) -> bool:
         return bool(self.budget.get(name)) and (self.protect is None or name in self.protect)
@@ -83,8 +77,6 @@ class BudgetDrift:
         series.surface, series.market = group.surface, group.market
         series.last_slate_at = moment.now
         self.series.put(key, series)
-        for deferred in series.deferred.values():
-            deferred.slates_since += len(slates.lengths)
         for drift in series.exposure.observe(
             slates.lengths,
             slates.served,
@@ -93,37 +85,38 @@ class BudgetDrift:
             group.tolerance,
             group.protect,
         ):
-            subject = Subject(
-                "budget_drift", group.scope, group.arm, drift.content_type, drift.direction
-            )
+            subject = _subject(series, drift)
             series.deferred.pop(subject.key, None)
             if slates.pool_sizes and drift.firing and drift.cause == "supply":
-                series.deferred[subject.key] = _Deferred(drift, moment.now)
+                series.deferred[subject.key] = Deferred(drift, moment.now)
             else:
                 _report(book, subject, drift, drift.budget, _exposure_sentence(subject, drift))
-        self._judge_deferred(series, self._holdings.get(key), moment, book)
+        self._judge_deferred(series, slates, moment, book)
 
-    def _judge_deferred(
-        self, series: Series, holding: Holding | None, moment: Moment, book: Book
-    ) -> None:
+    def _judge_deferred(self, series: Series, slates: Slates, moment: Moment, book: Book) -> None:
         policy = moment.policies.policy_of(series.scope, series.arm)
+        holding = self._holdings.get(series_id(series.scope, series.arm).hex())
         for key, deferred in list(series.deferred.items()):
+            deferred.add(slates)
             drift = deferred.drift
-            name, under = drift.content_type, drift.direction == "under"
-            subject = Subject("budget_drift", series.scope, series.arm, name, drift.direction)
-            sentence = _exposure_sentence(subject, drift)
-            attainable = holding.attainable.get(name) if holding else None
-            share = series.budget.get(name, 0.0)
-            gap = 0.0 if attainable is None else (share - attainable) * (1 if under else -1)
-            waited = moment.now - deferred.since > _HOLDS_SECONDS
-            if gap > share * series.tolerance:
-                limit = "at most" if under else "no less than"
-                sentence += f" Even with hold, it can have {limit} {attainable:.1%}."
-            elif policy and policy.holds and not (waited and deferred.slates_since > _HOLDS_SLATES):
-                continue
+            if (
+                policy
+                and policy.holds
+                and out_of_reach(drift, holding, series.budget, series.tolerance) is None
+            ):
+                if not (lasting := deferred.lasting(moment.now, series.budget, series.tolerance)):
+                    continue
+                drift = lasting
             del series.deferred[key]
-            finding = Finding(sentence, drift.budget, drift.observed, drift.slates, attainable)
-            book.fire(subject, finding, drift.cause)
+            book.fire(_subject(series, drift), _held_finding(series, drift, holding), "supply")
+        for name, direction in product(series.budget if holding else (), _DIRECTIONS):
+            subject = Subject("budget_drift", series.scope, series.arm, name, direction)
+            if (alert := book.alert_on(subject)) and alert.cause == "supply":
+                figures = alert.budget or 0, alert.observed or 0, alert.slates or 0
+                drift = Drift(name, direction, True, "supply", *figures, 0)
+                finding = _held_finding(series, drift, holding)
+                if finding.attainable is not None and finding.summary != alert.summary:
+                    book.revise(subject, finding)
 
     def _judge_views(self, key: str, views: Views, moment: Moment, book: Book) -> None:
         series = self.series.get(key)
@@ -181,12 +174,25 @@ def _has_moved(series: Series, moment: Moment) -> bool:
     return series.scope in moment.policies.policies and not is_live
 
 
+def _subject(series: Series, drift: Drift) -> Subject:
+    return Subject("budget_drift", series.scope, series.arm, drift.content_type, drift.direction)
+
+
 def _report(book: Book, subject: Subject, drift: Drift, budget: float, sentence: str) -> None:
     finding = Finding(sentence, budget, drift.observed, drift.slates)
     if drift.firing:
         book.fire(subject, finding, drift.cause)
     else:
         book.clear(subject, finding)
+
+
+def _held_finding(series: Series, drift: Drift, holding: Holding | None) -> Finding:
+    sentence = _exposure_sentence(_subject(series, drift), drift)
+    attainable = out_of_reach(drift, holding, series.budget, series.tolerance)
+    if attainable is not None:
+        limit = "at most" if drift.direction == "under" else "no less than"
+        sentence += f" Even with hold, it can have {limit} {attainable:.1%}."
+    return Finding(sentence, drift.budget, drift.observed, drift.slates, attainable)
 
 
 def _exposure_sentence(subject: Subject, drift: Drift) -> str:

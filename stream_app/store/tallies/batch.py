@@ -75,9 +75,13 @@ class TallyBatch:
     """Add each partition's records in the order of their offsets."""
 
     def __init__(
-        self, policies: PolicySet, end_offset: Callable[[str, int], int], shards: int
+        self,
+        policies: PolicySet,
+        end_offset: Callable[[str, int], int],
+        reading_since: float,
+        shards: int,
     ) -> None:
-        self._shards = shards
+        self.reading_since, self._shards = reading_since, shards
         self.by_shard: defaultdict[int, ShardBatch] = defaultdict(
             lambda: ShardBatch(policies, end_offset)
         )

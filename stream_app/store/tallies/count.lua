@@ -13,17 +13,23 @@ end
 
 -- Records that were counted before, and come again after a crash or a reset of the group's offsets.
 -- A topic that was made anew starts its offsets again: it ends too early, or its times are later.
+-- So does a batch that a frozen worker has kept while another went on, but that worker has been
+-- reading since before the other one began.
 local sources = {}
 for index, source in ipairs(settings.sources) do
-  local name, offset, time = source[1], -1, -1
+  local name, offset, time, since = source[1], -1, -1, 0
   local stored = redis.call('HGET', KEYS[1], name)
   if stored then
     offset, time = struct.unpack('>dd', stored)
+    since = #stored > 16 and struct.unpack('>d', stored, 17) or 0
   end
-  if source[2] <= offset then
+  if source[2] <= offset and settings.since > since then
     offset, time = -1, -1
   end
-  sources[index] = { name = name, counted = offset, counted_time = time, offset = offset, time = time }
+  sources[index] = {
+    name = name, counted = offset, counted_time = time, offset = offset, time = time,
+    since = math.max(since, settings.since),
+  }
 end
 
 -- Returns whether the record is unseen, and where its own bytes begin.
@@ -227,7 +233,7 @@ for experiment, sums in pairs(experiments) do
   redis.call('ZADD', prefix .. 'experiments', now, experiment)
 end
 for _, source in ipairs(sources) do
-  redis.call('HSET', KEYS[1], source.name, struct.pack('>dd', source.offset, source.time))
+  redis.call('HSET', KEYS[1], source.name, struct.pack('>ddd', source.offset, source.time, source.since))
 end
 if newly_waiting ~= 0 then
   redis.call('INCRBY', prefix .. 'waiting-count', newly_waiting)

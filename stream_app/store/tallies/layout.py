@@ -20,7 +20,7 @@ letters, caps and progress lie in shard 0.
     hours            the hourly buckets, by their last write
     names names-seen id -> name, and the ids by their last use
     admitted:GROUP   the names that have a place under a cap
-    offsets          the last record counted of each partition
+    offsets          the last record counted of each partition, and since when its reader has it
     progress         for each partition, a time up to which all of it is counted
     evidence         a stream of what was newly counted, for the alert rules
 

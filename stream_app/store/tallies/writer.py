@@ -49,13 +49,15 @@ class TallyWriter:
     def count(self, batch: TallyBatch) -> None:
         """Each shard takes all of its part or none. Counting a record again changes nothing."""
         for number, part in batch.by_shard.items():
-            self._count_in(self.shards[number], part.pack(self._caps))
+            self._count_in(self.shards[number], part.pack(self._caps), batch.reading_since)
 
-    def _count_in(self, shard: layout.Shard, packed: PackedBatch) -> None:
+    def _count_in(self, shard: layout.Shard, packed: PackedBatch, since: float) -> None:
         parts = ("names", "impressions", "engagements", "refusals")
         sizes = {part: len(getattr(packed, part)) for part in parts}
         arguments = [
-            msgspec.json.encode({**self._settings, **sizes, "sources": packed.sources}),
+            msgspec.json.encode(
+                {**self._settings, **sizes, "sources": packed.sources, "since": since}
+            ),
             packed.evidence,
             *chain.from_iterable(packed.names.items()),
             *packed.impressions,

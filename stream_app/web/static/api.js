@@ -10,6 +10,10 @@ export class Refusal extends Error {
   }
 }
 
+let clockErrorMs = 0;
+
+/** By the worker's clock, since the browser's may be wrong. */
+export const now = () => Date.now() - clockErrorMs;
 export const setToken = (token) => sessionStorage.setItem(TOKEN, token.trim());
 export const forgetToken = () => sessionStorage.removeItem(TOKEN);
 export const scoped = (route, scope) => `${route}/${encodeURIComponent(scope)}`;
@@ -29,6 +33,7 @@ export async function call(path, { method = "GET", body, headers = {} } = {}) {
   } catch {
     throw new Refusal(0, "the worker does not answer");
   }
+  clockErrorMs = Date.now() - Date.parse(response.headers.get("Date")) || 0;
   const answer = await response.json().catch(() => null);
   if (!response.ok || !answer) throw new Refusal(response.status, answer?.error ?? `the answer was HTTP ${response.status}`);
   return answer;

@@ -18,6 +18,8 @@ export class Editor {
   #busy = false;
   #seed = 0;
   #previews = 0;
+  #inputs = 0;
+  #previewFailed = false;
   #timer;
 
   constructor(refresh) {
@@ -27,8 +29,18 @@ export class Editor {
       event.preventDefault();
       this.#change(() => call(scoped("policies", this.#scope), { method: "PUT", body: form.read(), headers: unchangedSince(this.#base) }));
     });
+    byId("strategy").addEventListener("change", form.offerFields);
     byId("add-type").addEventListener("click", form.addType);
     byId("discard").addEventListener("click", () => this.#load());
+  }
+
+  get isEdited() {
+    return this.#edited;
+  }
+
+  /** What is typed while another scope loads would be lost. */
+  expect(scope) {
+    byId("editor").inert = scope != null && scope !== this.#scope;
   }
 
   /** Whether its edits, if any, may be dropped. */
@@ -41,6 +53,8 @@ export class Editor {
     const moved = scope !== this.#scope;
     [this.#scope, this.#latest] = [scope, stored];
     if (moved || (!this.#edited && stored?.etag !== this.#base?.etag)) this.#load();
+    byId("editor").inert = false;
+    if (this.#previewFailed) this.#preview();
     byId("budget-title").textContent = `Budget of ${scopeName(scope)}`;
     this.#showStored();
     show(byId("history"), [scope, history, stored?.etag], () => this.#history(history, stored));
@@ -68,6 +82,7 @@ export class Editor {
 
   #onInput() {
     this.#edited = true;
+    this.#inputs += 1;
     form.annotate();
     fill(byId("outcome"));
     clearTimeout(this.#timer);
@@ -77,11 +92,13 @@ export class Editor {
   async #preview() {
     const turn = ++this.#previews;
     let content;
+    this.#previewFailed = false;
     try {
       const policy = form.read();
       const preview = await call("preview", { method: "POST", body: { policy, seed: this.#seed } });
       content = previewOf(preview, Boolean(policy.arms), () => { this.#seed += 1; this.#preview(); });
     } catch (error) {
+      this.#previewFailed = error.status === 0 || error.status > 400;
       content = this.#edited || error.status !== undefined
         ? notice("bad", "No preview. ", sentence(error.message))
         : empty("Give the types their weights to see a sample slate.");
@@ -92,14 +109,15 @@ export class Editor {
   async #change(send) {
     if (this.#busy) return;
     this.#busy = true;
-    const scope = this.#scope;
+    const [scope, inputs] = [this.#scope, this.#inputs];
     try {
       const stored = await send();
       if (scope === this.#scope) {
-        this.#latest = stored;
-        this.#load();
+        this.#latest = this.#base = stored;
+        if (inputs === this.#inputs) this.#load();
       }
-      fill(byId("outcome"), notice("good", `✓ Saved: ${scopeName(scope)} is at revision ${stored.revision}.`));
+      const later = inputs !== this.#inputs && " What you have typed since is not saved yet.";
+      fill(byId("outcome"), notice("good", `✓ Saved: ${scopeName(scope)} is at revision ${stored.revision}.`, later));
     } catch (error) {
       const why = error.status === 401 ? "Changes need the API token: choose “Enter the token” at the top." : sentence(error.message);
       const outcome = error.status === 0 || error.status >= 500 ? "Not confirmed. " : "Not saved. ";
@@ -113,6 +131,8 @@ export class Editor {
   #history(revisions, stored) {
     const rollBack = ({ scope, revision }) => {
       if (!confirm(`Put revision ${revision} of ${scopeName(scope)} back in force?${this.#edited ? " Your unsaved edits will be dropped." : ""}`)) return;
+      // This button is about to go.
+      byId("save").focus({ preventScroll: true });
       this.#change(() => call(scoped("rollback", scope), { method: "POST", body: { to: revision }, headers: unchangedSince(stored) }));
     };
     const action = (each) => each.action === "set" && (

@@ -34,7 +34,8 @@ const entries = (label, items) => scrolling(label, html("ul", { class: "entries"
 export function pastAlerts(alerts) {
   const items = alerts.slice(0, MOST_PAST).map((alert) => html("li", {},
     html("strong", {}, `✓ ${kindOf(alert)} `), quiet(`${moment(alert.started_at)} to ${moment(alert.ended_at)}`),
-    html("div", {}, alert.summary),
+    html("div", {}, alert.firing_summary),
+    quiet(alert.summary),
   ));
   return [html("h2", {}, "Past alerts"), items.length ? entries("Past alerts", items) : empty("No alert on this scope has ended in this period.")];
 }

@@ -1,6 +1,6 @@
 // Polls the API, and keeps the chosen scope and period in the address.
 
-import { call, forgetToken, scoped, setToken } from "./api.js";
+import { call, forgetToken, now, scoped, setToken } from "./api.js";
 import { byId, empty, fill, html, notice, show } from "./dom.js";
 import { Editor } from "./editor.js";
 import { deadLetters, firing, pastAlerts } from "./events.js";
@@ -28,6 +28,7 @@ function readAddress() {
 function choose(wanted) {
   if (wanted === scope || editor.mayLeave()) scope = wanted;
   byId("scope").value = scope;
+  editor.expect(scope);
   history.replaceState(null, "", `#${new URLSearchParams({ ...(scope ? { scope } : {}), span: byId("span").value })}`);
   refresh();
 }
@@ -71,7 +72,7 @@ async function load() {
 function draw({ status, policies, letters, chosen, series, revisions, timelines }) {
   // Until there is something to show, a scope that appears later may still become the chosen one.
   if (series.length || policies.length) scope = chosen;
-  updatedAt = new Date();
+  updatedAt = now();
   byId("content").hidden = false;
   byId("updated").textContent = `Updated ${moment(updatedAt)}`;
   byId("namespace").textContent = access.namespace === "slateblend" ? "" : access.namespace;
@@ -149,4 +150,5 @@ byId("token-form").addEventListener("submit", async (event) => {
 });
 document.addEventListener("visibilitychange", () => document.hidden || refresh());
 window.addEventListener("hashchange", readAddress);
+window.addEventListener("beforeunload", (event) => editor.isEdited && event.preventDefault());
 readAddress();

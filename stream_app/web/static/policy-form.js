@@ -43,7 +43,10 @@ export function annotate() {
 export function write(policy) {
   const { budget = {}, strategy = "multinomial", slate_size: size = 10, tolerance = 0.1, hold = false, ...others } = policy ?? {};
   const shares = largestFirst(budget);
+  const focused = rows().find((row) => row.contains(document.activeElement));
+  const column = focused && document.activeElement.parentElement.cellIndex;
   fill(byId("shares"), shares.length ? shares.map(([name, weight]) => shareRow(name, weight)) : [shareRow(), shareRow()]);
+  if (focused) (rows().find((row) => typed(row)[0] === typed(focused)[0]) ?? rows()[0]).cells[column].firstChild.focus({ preventScroll: true });
   byId("strategy").value = strategy;
   byId("slate-size").value = size;
   byId("tolerance").value = Number((100 * tolerance).toPrecision(15));
@@ -51,6 +54,20 @@ export function write(policy) {
   byId("more").open = Object.keys(others).length > 0;
   byId("other-fields").value = byId("more").open ? JSON.stringify(others, null, 2) : "";
   annotate();
+}
+
+/** Some strategies need a field of their own, so this starts one for the smallest type. */
+export function offerFields() {
+  const type = rows().map(typed).findLast(([name]) => name)?.[0] ?? "podcast";
+  const needed = { at_least: { protect: [type] }, pinned: { pins: { 2: type } }, weighted: { weights: { [type]: 1.5 } } }[byId("strategy").value];
+  if (!needed) return;
+  byId("more").open = true;
+  try {
+    byId("other-fields").value = JSON.stringify({ ...needed, ...JSON.parse(byId("other-fields").value.trim() || "{}") }, null, 2);
+  } catch {
+    // The preview reports JSON that is broken.
+  }
+  edited();
 }
 
 /** Values go as they were typed, since the worker judges them. Throws for what cannot be sent. */

@@ -8,6 +8,8 @@ import pytest
 
 from blending import LoggedSlate, evaluate
 from blending.budget import Budget
+from stream_app.alerts import steering
+from stream_app.alerts.rules import deferral
 from stream_app.blender import blend_record
 from stream_app.policy.document import policy_from
 from stream_app.policy.scopes import PolicySet
@@ -124,6 +126,59 @@ def test_each_arm_holds_for_itself_and_a_control_is_left_alone(monitor):
     by_arm = {i["policy"]["arm"]: i["policy"] for i in blended(monitor, requests(40))}
     assert by_arm["even"]["probabilities"]["podcast"] == pytest.approx(0.3, abs=0.03)
     assert "probabilities" not in by_arm["control"]
+
+
+def test_an_alert_that_was_open_before_hold_learns_what_can_be_had(monitor):
+    def podcasts():
+        return next(a for a in monitor.system.status()["alerts"] if a["content_type"] == "podcast")
+
+    serve(monitor, 200, supply=(1, 0, 0, 0))
+    before, told = podcasts(), len(monitor.notices)
+    monitor.system.hset("home", {"budget": BUDGET, "hold": True})
+    serve(monitor, 400, supply=(1, 0, 0, 0))
+    after = podcasts()
+    assert (before["attainable"], after["attainable"]) == (None, pytest.approx(0.1))
+    assert (after["id"], len(monitor.notices)) == (before["id"], told)
+
+
+@pytest.mark.parametrize("is_applied", [True, False])
+def test_a_drift_that_hold_should_mend_is_an_alert_only_if_it_lasts(held, monkeypatch, is_applied):
+    monkeypatch.setattr(deferral, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(steering, "_LEAST_SECONDS_IN_FORCE", 0)
+    held.system.hset("home", {"budget": BUDGET, "hold": True, "tolerance": 0.03})
+    for _ in range(12):
+        held.policies.refresh()
+        policies = (
+            held.policies.current if is_applied else held.policies.current.with_corrections({})
+        )
+        held.count(
+            [json.loads(blend_record(encoded(r), policies, "0").impression) for r in requests(500)]
+        )
+        held.review()
+    observed = [alert.observed for alert in held.notices if alert.content_type == "podcast"]
+    assert observed == ([] if is_applied else [pytest.approx(0.133, abs=0.01)])
+
+
+def test_a_shortage_from_before_hold_was_last_off_steers_nothing(held):
+    serve(held, 400)
+    held.system.hset("home", {"budget": BUDGET})
+    held.review()
+    held.system.hset("home", {"budget": BUDGET, "hold": True})
+    held.count(blended(held, requests(1, supply=[1])))
+    held.review()
+    assert applied(held)["probabilities"] == BUDGET
+
+
+def test_a_leader_that_returns_does_not_steer_by_what_it_saw_before(held, monkeypatch):
+    monkeypatch.setattr(steering, "_LEAST_SECONDS_IN_FORCE", 0)
+    serve(held, 400, supply=[1])
+    first, held.judge = held.judge, held.new_judge()
+    serve(held, 400)
+    held.judge, corrected = first, applied(held)
+    held.count(blended(held, requests(3)))
+    held.review()
+    assert applied(held) == corrected
+    assert corrected["probabilities"] != BUDGET
 
 
 def test_estimates_from_a_log_with_corrections_cover_the_truth():

@@ -128,6 +128,17 @@ def test_offsets_that_come_again_after_the_join_window_count_once_but_a_new_topi
     assert monitor.scope()["slates"] == 2
 
 
+def test_a_batch_that_a_frozen_worker_kept_is_not_taken_for_a_new_topic(monitor):
+    monitor.restart(join_window_seconds=1)
+    records = [served(str(n)) for n in range(20)]
+    origins = [Origin("topic", 0, offset, 1000) for offset in range(20)]
+    monitor.count(records, origins, end_offset=20, reading_since=200)
+    forget_open_requests(monitor)
+    monitor.count(records[:10], origins, end_offset=10, reading_since=100)
+    monitor.count(records, origins, end_offset=20, reading_since=300)
+    assert monitor.scope()["slates"] == 20
+
+
 def test_a_record_dated_ahead_spoils_neither_a_replay_nor_a_new_topic(monitor):
     monitor.restart(join_window_seconds=1)
     for _ in range(2):

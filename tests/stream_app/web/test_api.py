@@ -1,5 +1,6 @@
 import gzip
 import json
+import socket
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
@@ -149,6 +150,15 @@ def test_status_timeline_alerts_and_dead_letters(api, system):
     assert {a["cause"] for a in api("GET", "alerts").json["firing"]} == {"supply"}
     (letter,) = api("GET", "dead-letters").json["dead_letters"]
     assert (letter["reason"], letter["topic"]) == ("invalid_json", system.topic("candidates"))
+
+
+def test_a_token_in_a_header_that_cannot_be_parsed_is_not_logged(system):
+    worker = system.workers[0]
+    with socket.create_connection(("127.0.0.1", worker.port)) as connection:
+        connection.sendall(f"GET / HTTP/1.1\r\nAuthorization: Bearer {TOKEN}\r\r\n\r\n".encode())
+        assert b" 400 " in connection.recv(100)
+    worker.wait_for_log("An HTTP request could not be read")
+    assert TOKEN not in worker.log
 
 
 def test_fausts_routes_are_not_there_and_every_answer_has_the_content_policy(system):

@@ -4,6 +4,7 @@ import os
 import re
 import signal
 import subprocess
+import time
 from collections import Counter
 from itertools import count
 
@@ -59,6 +60,7 @@ def serve(system, number, pools=FULL, surface="home"):
 
 def test_a_product_manager_watches_changes_a_budget_and_sees_an_alert(system, page):
     worker = system.start_worker("all", api_token=TOKEN, resolve_seconds=0)
+    page.clock.set_system_time(time.time() + 600)
     open_dashboard(page, worker)
     expect(page.get_by_text("No slates in this period")).to_be_visible()
     snap(page, "empty")
@@ -70,6 +72,7 @@ def test_a_product_manager_watches_changes_a_budget_and_sees_an_alert(system, pa
     row = page.locator("#exposure").get_by_role("row", name="podcast")
     expect(row).to_contain_text(f"20% (18% to 22%)20.0%{types['podcast'] / 10:.1f}%")
 
+    expect(page.locator("#trouble")).to_be_empty()
     page.get_by_label("Weight of podcast").fill("120")
     expect(page.locator("#preview")).to_contain_text("on average podcast 6, music 4")
     expect(page.get_by_role("row", name="podcast #1").get_by_role("cell").first).to_have_text("60")
@@ -98,7 +101,7 @@ def test_a_product_manager_watches_changes_a_budget_and_sees_an_alert(system, pa
     expect(row).to_contain_text("under budget")
     snap(page, "firing")
     serve(system, 1000)
-    expect(page.locator("#past-alerts")).to_contain_text("budget drift, cause: supply")
+    expect(page.locator("#past-alerts")).to_contain_text("too few podcast candidates")
 
     page.get_by_role("button", name="Roll back to r1").click()
     expect(page.get_by_label("Weight of podcast")).to_have_value("20")
@@ -135,6 +138,9 @@ def test_a_stale_edit_is_refused_and_a_saved_one_keeps_the_other_fields(system, 
     page.keyboard.press("Enter")
     expect(page.locator("#outcome")).to_contain_text("Saved")
     assert stored() == theirs | {"budget": {"music": 0.5, "podcast": 0.2}}
+    expect(page.get_by_label("Weight of music")).to_be_focused()
+    page.get_by_label("Strategy").select_option("pinned")
+    expect(page.locator("#preview")).to_contain_text("3 podcast #")
 
     page.get_by_label("Another scope").fill("Home / DE")
     page.keyboard.press("Enter")
