@@ -40,8 +40,8 @@ _NO_SUPPORT = (
     "the estimate leaves those positions out, and is too low"
 )
 _NO_WHOLE_SLATES = (
-    "the log has no support for some of the target's whole slates, whose counts even blending never "
-    "shows together; only the item_position estimators hold"
+    "the log has no support for some of the target's whole slates, whose counts it never shows "
+    "together; only the item_position estimators hold"
 )
 _WHY: Mapping[Obstacle, str] = {
     "deterministic": "their strategy, {}, is deterministic, so they show nothing of other slates",

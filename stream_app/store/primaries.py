@@ -48,7 +48,7 @@ class Primary:
         return self.address
 
     def follow(self, stopping: threading.Event) -> None:
-        """After a planned failover, the old primary takes writes for ten seconds, and drops them."""
+        """After a planned failover, the old primary takes writes for ten seconds, in vain."""
         while not stopping.wait(_FOLLOW_SECONDS):
             if self.address:
                 with suppress(redis.RedisError):
