@@ -14,7 +14,7 @@ PARTS = ("function", "streams", "memory", "evaluation", "drift")
 
 @click.command()
 @click.argument("parts", nargs=-1, type=click.Choice(PARTS))
-@click.option("--rounds", default=5, show_default=True, help="Of each measurement on Kafka.")
+@click.option("--rounds", default=11, show_default=True, help="Of each measurement on Kafka.")
 def main(parts: tuple[str, ...], rounds: int) -> None:
     # The peers run in a scratch folder, and import this package.
     os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])

@@ -1,13 +1,10 @@
 """Settings, from SLATEBLEND_* environment variables. docs/settings.md describes each."""
 
 import re
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 from urllib.parse import urlsplit
 
 from pydantic import (
-    AfterValidator,
-    BeforeValidator,
     Field,
     SecretStr,
     ValidationError,
@@ -18,76 +15,22 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from stream_app.errors import PlainError, describe_faults
 from stream_app.secret_files import read_secret_files
+from stream_app.setting_types import (
+    AnyCase,
+    Capitals,
+    FilePath,
+    Host,
+    KafkaName,
+    Mechanism,
+    Protocol,
+    SecretUrl,
+    Token,
+    addresses_on,
+)
 from stream_app.tls import TlsFiles
 
 ENV_PREFIX = "SLATEBLEND_"
 TOPIC_KINDS = ("candidates", "impressions", "engagements", "alerts", "dead-letters")
-
-_ADDRESS = re.compile(r"(?:\w+://)?([\w.-]+|\[[\da-fA-F:]+\])(?::(\d{1,5}))?/?")
-
-
-def _kafka_name(name: str) -> str:
-    if not re.fullmatch(r"[A-Za-z0-9._-]{1,230}", name):
-        raise ValueError("may hold only letters, digits, '.', '_' and '-', as Kafka's names do")
-    return name
-
-
-def _http_url(url: SecretStr) -> SecretStr:
-    try:
-        parts = urlsplit(url.get_secret_value())
-        if parts.scheme in {"http", "https"} and parts.hostname and parts.port != 0:
-            return url
-    except ValueError:
-        pass
-    raise ValueError("should be a URL that starts with http:// or https://")
-
-
-def _addresses(default_port: int) -> AfterValidator:
-    def canonical(text: str) -> str:
-        addresses = []
-        for entry in re.split(r"[\s,;]+", text.strip(",; ")):
-            address = _ADDRESS.fullmatch(entry)
-            if address is None or not 0 < int(address[2] or default_port) < 65536:
-                raise ValueError("should be host:port, or several with commas between them")
-            addresses.append(f"{address[1]}:{address[2] or default_port}")
-        return ",".join(addresses)
-
-    return AfterValidator(canonical)
-
-
-def split_addresses(addresses: str) -> list[tuple[str, int]]:
-    parts = (address.rpartition(":") for address in addresses.split(","))
-    return [(host.strip("[]"), int(port)) for host, _, port in parts]
-
-
-def _readable(path: Path) -> Path:
-    """The path stays out of the message: someone may have put a key itself there."""
-    try:
-        path.open("rb").close()
-    except OSError as error:
-        raise ValueError(f"should name a file that can be read ({error.strerror})") from None
-    return path
-
-
-def _host(host: str) -> str:
-    if "/" in host or host.count(":") == 1:
-        raise ValueError("should be a name or an address alone, with no port")
-    return host
-
-
-def _token(token: SecretStr) -> SecretStr:
-    if not re.fullmatch(r"[!-~]+", token.get_secret_value()):
-        raise ValueError("may hold only ASCII without spaces: `openssl rand -hex 32` makes one")
-    return token
-
-
-SecretUrl = Annotated[SecretStr, AfterValidator(_http_url)]
-FilePath = Annotated[Path, AfterValidator(_readable)]
-KafkaName = Annotated[str, AfterValidator(_kafka_name)]
-_AnyCase = BeforeValidator(lambda text: str(text).lower())
-_Capitals = BeforeValidator(lambda text: str(text).strip().upper())
-Protocol = Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"]
-Mechanism = Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"]
 
 
 class Settings(BaseSettings):
@@ -95,11 +38,11 @@ class Settings(BaseSettings):
         env_prefix=ENV_PREFIX, env_ignore_empty=True, frozen=True, allow_inf_nan=False
     )
 
-    kafka_brokers: Annotated[str, _addresses(9092)] = "localhost:9092"
+    kafka_brokers: Annotated[str, addresses_on(9092)] = "localhost:9092"
     kafka_timeout_seconds: float = Field(120, ge=5)
     kafka_session_seconds: float = Field(15, ge=6, le=300)
-    kafka_security_protocol: Annotated[Protocol, _Capitals] | None = None
-    kafka_sasl_mechanism: Annotated[Mechanism, _Capitals] = "SCRAM-SHA-512"
+    kafka_security_protocol: Annotated[Protocol, Capitals] | None = None
+    kafka_sasl_mechanism: Annotated[Mechanism, Capitals] = "SCRAM-SHA-512"
     kafka_username: str | None = None
     kafka_password: SecretStr | None = None
     kafka_ca_file: FilePath | None = None
@@ -115,7 +58,7 @@ class Settings(BaseSettings):
     redis_key_file: FilePath | None = None
     redis_key_password: SecretStr | None = None
     redis_cluster: bool = False
-    redis_sentinels: Annotated[str, _addresses(26379)] | None = None
+    redis_sentinels: Annotated[str, addresses_on(26379)] | None = None
     redis_sentinel_master: str = "mymaster"
     redis_sentinel_password: SecretStr | None = None
     redis_confirming_replicas: int = Field(0, ge=0)
@@ -131,9 +74,9 @@ class Settings(BaseSettings):
     topic_partitions: int = Field(6, ge=1)
     topic_replicas: int | None = Field(None, ge=1)
 
-    http_host: Annotated[str, AfterValidator(_host)] = "127.0.0.1"
+    http_host: Host = "127.0.0.1"
     http_port: int = Field(6066, ge=0, le=65535)
-    api_token: Annotated[SecretStr, AfterValidator(_token)] | None = None
+    api_token: Token | None = None
     api_token_for_reads: bool = False
     stall_seconds: float = Field(60, ge=3)
 
@@ -155,8 +98,8 @@ class Settings(BaseSettings):
     pagerduty_url: SecretUrl = SecretStr("https://events.pagerduty.com/v2/enqueue")
 
     shutdown_seconds: float = Field(20, gt=0)
-    log_level: Annotated[Literal["debug", "info", "warning", "error"], _AnyCase] = "info"
-    log_format: Annotated[Literal["auto", "json", "console"], _AnyCase] = "auto"
+    log_level: Annotated[Literal["debug", "info", "warning", "error"], AnyCase] = "info"
+    log_format: Annotated[Literal["auto", "json", "console"], AnyCase] = "auto"
 
     @field_validator("*", mode="before")
     @classmethod

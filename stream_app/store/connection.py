@@ -14,7 +14,8 @@ from redis.exceptions import MovedError, NoPermissionError
 from redis.retry import Retry
 
 from stream_app.errors import PlainError
-from stream_app.settings import Settings, split_addresses
+from stream_app.setting_types import split_addresses
+from stream_app.settings import Settings
 from stream_app.store.primaries import (
     Address,
     Directory,

@@ -1,5 +1,6 @@
 """A real Apache Kafka broker in KRaft mode, on loopback, from jars that Maven resolves."""
 
+import fcntl
 import hashlib
 import shutil
 import subprocess
@@ -24,12 +25,16 @@ def missing_tools():
 
 def jars():
     folder = CACHE / f"kafka-{hashlib.sha256(POM.read_bytes()).hexdigest()[:8]}"
-    if not folder.exists():
-        CACHE.mkdir(exist_ok=True)
-        partial = tempfile.mkdtemp(dir=CACHE)
-        goal = ["dependency:copy-dependencies", f"-DoutputDirectory={partial}"]
-        subprocess.run(["mvn", "-B", "-q", "-f", POM, *goal, "-DincludeScope=runtime"], check=True)
-        Path(partial).rename(folder)
+    CACHE.mkdir(exist_ok=True)
+    # The tests run in two processes.
+    with (CACHE / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not folder.exists():
+            partial = tempfile.mkdtemp(dir=CACHE)
+            goal = ["dependency:copy-dependencies", f"-DoutputDirectory={partial}"]
+            command = ["mvn", "-B", "-q", "-f", POM, *goal, "-DincludeScope=runtime"]
+            subprocess.run(command, check=True)
+            Path(partial).rename(folder)
     return folder
 
 

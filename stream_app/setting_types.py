@@ -1,0 +1,76 @@
+"""The kinds of value that settings take. No message repeats a value, which may be a secret."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Literal
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BeforeValidator, SecretStr
+
+_ADDRESS = re.compile(r"(?:\w+://)?([\w.-]+|\[[\da-fA-F:]+\])(?::(\d{1,5}))?/?")
+
+
+def _kafka_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9._-]{1,230}", name):
+        raise ValueError("may hold only letters, digits, '.', '_' and '-', as Kafka's names do")
+    return name
+
+
+def _http_url(url: SecretStr) -> SecretStr:
+    try:
+        parts = urlsplit(url.get_secret_value())
+        if parts.scheme in {"http", "https"} and parts.hostname and parts.port != 0:
+            return url
+    except ValueError:
+        pass
+    raise ValueError("should be a URL that starts with http:// or https://")
+
+
+def addresses_on(default_port: int) -> AfterValidator:
+    def canonical(text: str) -> str:
+        addresses = []
+        for entry in re.split(r"[\s,;]+", text.strip(",; ")):
+            address = _ADDRESS.fullmatch(entry)
+            if address is None or not 0 < int(address[2] or default_port) < 65536:
+                raise ValueError("should be host:port, or several with commas between them")
+            addresses.append(f"{address[1]}:{address[2] or default_port}")
+        return ",".join(addresses)
+
+    return AfterValidator(canonical)
+
+
+def split_addresses(addresses: str) -> list[tuple[str, int]]:
+    parts = (address.rpartition(":") for address in addresses.split(","))
+    return [(host.strip("[]"), int(port)) for host, _, port in parts]
+
+
+def _readable(path: Path) -> Path:
+    """The path stays out of the message: someone may have put a key itself there."""
+    try:
+        path.open("rb").close()
+    except OSError as error:
+        raise ValueError(f"should name a file that can be read ({error.strerror})") from None
+    return path
+
+
+def _host(host: str) -> str:
+    if "/" in host or host.count(":") == 1:
+        raise ValueError("should be a name or an address alone, with no port")
+    return host
+
+
+def _token(token: SecretStr) -> SecretStr:
+    if not re.fullmatch(r"[!-~]+", token.get_secret_value()):
+        raise ValueError("may hold only ASCII without spaces: `openssl rand -hex 32` makes one")
+    return token
+
+
+SecretUrl = Annotated[SecretStr, AfterValidator(_http_url)]
+FilePath = Annotated[Path, AfterValidator(_readable)]
+KafkaName = Annotated[str, AfterValidator(_kafka_name)]
+AnyCase = BeforeValidator(lambda text: str(text).lower())
+Capitals = BeforeValidator(lambda text: str(text).strip().upper())
+Protocol = Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"]
+Mechanism = Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"]
+Host = Annotated[str, AfterValidator(_host)]
+Token = Annotated[SecretStr, AfterValidator(_token)]
