@@ -29,14 +29,17 @@ from stream_app.settings import Settings
 Agent = Callable[[AsyncIterable[Batch]], Awaitable[None]]
 
 
+class _AgentsOnly(BootStrategy):
+    """No web server, leader election, reply topic, producer or table recovery."""
+
+    def server(self) -> list[Any]:
+        return [self.app.consumer, self.app.agents, self.app.topics]
+
+
 class BatchApp(faust.App):
     """One agent in one consumer group. An exception in the agent crashes the app."""
 
-    class BootStrategy(BootStrategy):
-        """No web server, leader election, reply topic, producer or table recovery."""
-
-        def server(self) -> list[Any]:
-            return [self.app.consumer, self.app.agents, self.app.topics]
+    BootStrategy = _AgentsOnly
 
     def __init__(self, settings: Settings, role: str, topics: list[str], agent: Agent) -> None:
         super().__init__(
