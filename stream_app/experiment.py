@@ -1,7 +1,6 @@
 """Each arm's lift over the control, for live traffic: the paper's Table 1."""
 
 from collections.abc import Mapping
-from typing import Literal
 
 import msgspec
 
@@ -38,7 +37,7 @@ class Experiment(msgspec.Struct, frozen=True):
     arms: list[ArmResult]
     split_mismatch: bool
     confidence: float = 0.95
-    allows_peeking: Literal[False] = False
+    allows_peeking: bool = False
 
 
 Metric = tuple[str | None, str, str | None]

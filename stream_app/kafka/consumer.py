@@ -13,6 +13,7 @@ from aiokafka.errors import KafkaError, NoOffsetForPartitionError, OffsetOutOfRa
 
 from stream_app.errors import PlainError
 from stream_app.kafka.cluster import client_options, explain
+from stream_app.kafka.security import why_unreachable
 from stream_app.settings import Settings
 
 _MAX_BACKLOG_RECORDS = 5000
@@ -58,6 +59,7 @@ class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
         hand_over: Callable[[Batch], Awaitable[None]],
     ) -> None:
         self.group, self._on_assigned, self._hand_over = group, on_assigned, hand_over
+        self._settings = settings
         self.backlog: list[ConsumerRecord] = []
         #: For each partition, the offset before which everything is done.
         self.acknowledged: dict[TopicPartition, int] = {}
@@ -94,7 +96,10 @@ class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
         )
 
     async def start(self) -> None:
-        await self.kafka.start()
+        try:
+            await self.kafka.start()
+        except (KafkaError, OSError) as error:
+            raise await why_unreachable(self._settings) from error
 
     def subscribe(self, topics: Iterable[str]) -> None:
         self.kafka.subscribe(list(topics), listener=self)

@@ -8,6 +8,8 @@ import pytest
 import uvloop
 from aiokafka.errors import KafkaError
 
+from stream_app.demo.servers import free_port
+from stream_app.errors import PlainError
 from stream_app.kafka import watchdog
 from stream_app.kafka.transport import BatchApp
 from stream_app.settings import Settings
@@ -154,3 +156,12 @@ def test_an_agent_that_never_finishes_its_batch_crashes_the_app(ten_records, mon
     monkeypatch.setattr(watchdog, "_AGENTS_GRACE_SECONDS", 0)
     crash = run_agent(ten_records, agent, lambda: False, kafka_timeout_seconds=5)
     assert "has not finished a batch" in str(crash)
+
+
+def test_a_broker_that_goes_away_just_before_the_start_gets_a_sentence():
+    async def start():
+        settings = Settings(kafka_brokers=f"127.0.0.1:{free_port()}")
+        await BatchApp(settings, "blend", ["topic"], acknowledge_all).start()
+
+    with pytest.raises(PlainError, match="cannot reach Kafka at"):
+        uvloop.run(start())
