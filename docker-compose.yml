@@ -10,6 +10,7 @@ x-slateblend: &slateblend
   environment:
     SLATEBLEND_KAFKA_BROKERS: kafka:19092
     SLATEBLEND_REDIS_URL: redis://redis:6379/0
+    SLATEBLEND_HTTP_NAMES: localhost
     SLATEBLEND_API_TOKEN: ${SLATEBLEND_API_TOKEN:-}
   depends_on:
     kafka: {condition: service_healthy}

@@ -59,6 +59,13 @@ def _host(host: str) -> str:
     return host
 
 
+def _host_names(text: str) -> str:
+    names = [name.removesuffix(".") for name in re.split(r"[\s,;]+", text.strip(",; ").lower())]
+    if not all(re.fullmatch(r"[a-z0-9_.-]+", name) for name in names):
+        raise ValueError("should be host names with commas between them, and no scheme, port or *")
+    return ",".join(names)
+
+
 def _token(token: SecretStr) -> SecretStr:
     if not re.fullmatch(r"[!-~]+", token.get_secret_value()):
         raise ValueError("may hold only ASCII without spaces: `openssl rand -hex 32` makes one")
@@ -73,4 +80,5 @@ Capitals = BeforeValidator(lambda text: str(text).strip().upper())
 Protocol = Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"]
 Mechanism = Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"]
 Host = Annotated[str, AfterValidator(_host)]
+HostNames = Annotated[str, AfterValidator(_host_names)]
 Token = Annotated[SecretStr, AfterValidator(_token)]

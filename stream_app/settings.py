@@ -20,6 +20,7 @@ from stream_app.setting_types import (
     Capitals,
     FilePath,
     Host,
+    HostNames,
     KafkaName,
     Mechanism,
     Protocol,
@@ -76,6 +77,7 @@ class Settings(BaseSettings):
 
     http_host: Host = "127.0.0.1"
     http_port: int = Field(6066, ge=0, le=65535)
+    http_names: HostNames | None = None
     api_token: Token | None = None
     api_token_for_reads: bool = False
     stall_seconds: float = Field(60, ge=3)

@@ -13,6 +13,7 @@ from stream_app.errors import PlainError
 from stream_app.limits import MAX_POLICY_BYTES
 from stream_app.settings import Settings
 from stream_app.store.connection import explain
+from stream_app.web.host_names import is_expected
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
@@ -69,8 +70,16 @@ class Guard:
         own = self._settings.api_token.get_secret_value()
         return hmac.compare_digest(_digest(given.strip()), _digest(own))
 
-    def reading(self, handler: Handler) -> Handler:
+    def scraping(self, handler: Handler) -> Handler:
         return self.changing(handler) if self._settings.api_token_for_reads else handler
+
+    def reading(self, handler: Handler) -> Handler:
+        async def guarded(request: web.Request) -> web.StreamResponse:
+            if not is_expected(request.host, self._settings) and not self.knows(request):
+                raise Refused(403, "this address's host name is not in SLATEBLEND_HTTP_NAMES")
+            return await handler(request)
+
+        return self.changing(handler) if self._settings.api_token_for_reads else guarded
 
     def changing(self, handler: Handler) -> Handler:
         async def guarded(request: web.Request) -> web.StreamResponse:

@@ -43,6 +43,7 @@ def _operation(route: Route) -> dict[str, Any]:
     refusals = {
         400: "The request is wrong.",
         401: "The token is missing or wrong.",
+        403: "The request has no token, and a host name that the worker does not expect.",
         503: "Redis cannot be used.",
     }
     if route.changes:

@@ -74,7 +74,7 @@ def _application(
     api = Api(keyspace, guard)
     application = web.Application(middlewares=[guard.middleware], client_max_size=MAX_BODY_BYTES)
     router = application.router
-    router.add_get("/metrics", guard.reading(show_metrics))
+    router.add_get("/metrics", guard.scraping(show_metrics))
     router.add_get("/healthz", healthz)
     router.add_get("/readyz", readyz)
     router.add_get(f"{PREFIX}/openapi.json", openapi)

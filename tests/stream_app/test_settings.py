@@ -13,6 +13,7 @@ from tests.system import one_sentence, slateblend
         ({"redis_url": "redis://:/s3cret@127.0.0.1:1/0"}, "percent-encoded"),
         ({"redis_url": "redis://127.0.0.1:1?s3cret@127.0.0.1:1/0"}, "percent-encoded"),
         ({"http_host": "127.0.0.1:6066"}, "with no port"),
+        ({"http_names": "https://blend.example"}, "no scheme, port or *"),
         (
             {"api_token_file": "s3cret"},
             "SLATEBLEND_API_TOKEN_FILE names a file that cannot be read",

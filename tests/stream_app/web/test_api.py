@@ -9,6 +9,8 @@ import pytest
 from openapi_spec_validator import validate
 
 from stream_app.demo.servers import free_port
+from stream_app.settings import Settings
+from stream_app.web.host_names import is_expected
 from tests.samples import BUDGET, engagement, request
 from tests.system import System
 
@@ -181,3 +183,29 @@ def test_without_a_token_it_is_read_only_and_a_setting_locks_reads_too(tmp_path)
         assert {locked.http(path).status for path in reads} == {401}
         assert {locked.http(path).status for path in ("/", "/healthz")} == {200}
         assert locked.http("/metrics", token=TOKEN).status == 200
+
+
+def test_a_page_that_points_its_name_at_loopback_reads_nothing(api, system):
+    for host in ("localhost:6066", "LOCALHOST.", "blend.localhost", "127.0.0.1:80", "[::1]:6066"):
+        assert api("GET", "policies", token=None, Host=host).status == 200
+    for host in ("page.example:6066", "localhost.page.example", "127.0.0.1.page.example", "[::1"):
+        refusal = api("GET", "policies", token="wrong", Host=host)
+        assert (refusal.status, "SLATEBLEND_HTTP_NAMES" in refusal.json["error"]) == (403, True)
+    assert api("GET", "policies", Host="page.example").status == 200
+    for path in ("/metrics", "/healthz", "/"):
+        assert system.workers[0].http(path, headers={"Host": "page.example"}).status == 200
+
+
+@pytest.mark.parametrize(
+    ("bound_to", "names", "expected"),
+    [
+        ("127.0.0.1", "a.example, Blend.Example.", True),
+        ("localhost", None, False),
+        ("::1", "example", False),
+        ("0.0.0.0", None, True),
+        ("0.0.0.0", "localhost", False),
+    ],
+)
+def test_the_names_that_a_worker_expects(bound_to, names, expected):
+    settings = Settings(http_host=bound_to, http_names=names)
+    assert is_expected("blend.example:8443", settings) is expected
