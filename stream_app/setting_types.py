@@ -26,10 +26,14 @@ def _http_url(url: SecretStr) -> SecretStr:
     raise ValueError("should be a URL that starts with http:// or https://")
 
 
+def _entries(text: str) -> list[str]:
+    return re.split(r"[\s,;]+", text.strip(",; "))
+
+
 def addresses_on(default_port: int) -> AfterValidator:
     def canonical(text: str) -> str:
         addresses = []
-        for entry in re.split(r"[\s,;]+", text.strip(",; ")):
+        for entry in _entries(text):
             address = _ADDRESS.fullmatch(entry)
             if address is None or not 0 < int(address[2] or default_port) < 65536:
                 raise ValueError("should be host:port, or several with commas between them")
@@ -60,7 +64,7 @@ def _host(host: str) -> str:
 
 
 def _host_names(text: str) -> str:
-    names = [name.removesuffix(".") for name in re.split(r"[\s,;]+", text.strip(",; ").lower())]
+    names = [name.removesuffix(".") for name in _entries(text.lower())]
     if not all(re.fullmatch(r"[a-z0-9_.-]+", name) for name in names):
         raise ValueError("should be host names with commas between them, and no scheme, port or *")
     return ",".join(names)

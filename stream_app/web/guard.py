@@ -79,7 +79,7 @@ class Guard:
                 raise Refused(403, "this address's host name is not in SLATEBLEND_HTTP_NAMES")
             return await handler(request)
 
-        return self.changing(handler) if self._settings.api_token_for_reads else guarded
+        return self.scraping(guarded)
 
     def changing(self, handler: Handler) -> Handler:
         async def guarded(request: web.Request) -> web.StreamResponse:
