@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: help demo test faults bench lint clean
+.PHONY: help demo test faults bench lint reference pin clean
 
 help:
 	@echo "make demo    watch the whole system run on embedded servers"
@@ -8,6 +8,8 @@ help:
 	@echo "make faults  run the slow tests that kill workers and servers under load"
 	@echo "make bench   measure speed and memory against other stream processors"
 	@echo "make lint    run ruff and mypy"
+	@echo "make reference  write the references of the commands and the library from the code"
+	@echo "make pin     record a release for the compatibility tests: make pin RELEASE=COMMIT"
 	@echo "make clean   remove the virtual environments and downloads"
 
 demo: .venv-demo/installed
@@ -26,6 +28,12 @@ lint: .venv/installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+
+reference: .venv/installed
+	.venv/bin/python -m tools.reference
+
+pin: .venv/installed
+	.venv/bin/python -m tests.releases.pin $(RELEASE)
 
 clean:
 	rm -rf .venv .venv-demo .venv-bench .cache

@@ -40,9 +40,9 @@ def environment(**settings):
     return clean | {f"SLATEBLEND_{name.upper()}": str(value) for name, value in settings.items()}
 
 
-def slateblend(*arguments, stdin=b"", status=0, **settings):
+def slateblend(*arguments, stdin=b"", status=0, command=COMMAND, **settings):
     result = subprocess.run(
-        [*COMMAND, *map(str, arguments)],
+        [*command, *map(str, arguments)],
         input=stdin,
         capture_output=True,
         env=environment(**settings),

@@ -102,8 +102,8 @@ class Load:
         music, podcast = scope["types"]["music"], scope["types"]["podcast"]
         assert scope["slates"] == slates, "the tallies are wrong"
         assert (music["served"], podcast["served"]) == (6 * slates, 3 * slates)
-        assert (music["viewed"], podcast["viewed"]) == (slates, 0)
+        assert (music["viewed"], podcast["viewed"]) == (slates, 0), "engagements were lost"
         play = podcast["engagements"]["play"]
-        assert (play["count"], play["value"]) == (slates, 2 * slates)
+        assert (play["count"], play["value"]) == (slates, 2 * slates), "engagements were lost"
         assert (status["unmatched_engagements"], status["waiting_engagements"]) == ({}, 0)
         assert status["dead_letters"] == {"invalid_json": len(self.bad_records)}
