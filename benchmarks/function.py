@@ -9,8 +9,8 @@ import msgspec
 
 from benchmarks import report
 from benchmarks.workload import BUDGET, POLICIES, POOLS, request
-from blending.propensity_tables import PROPENSITY_TABLES
-from blending.quotas import ALLOTMENTS
+from blending.propensity.even import ALLOTMENTS
+from blending.propensity.multinomial import PROPENSITY_TABLES
 from stream_app.blender import blend_record
 from stream_app.events.dead_letters import Refusal
 from stream_app.policy.document import policy_from

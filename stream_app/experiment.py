@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import msgspec
 
-from blending.evaluation.lift import Sums, lift_over, split_is_off
+from blending.experiments.lift import Sums, lift_over, split_is_off
 from stream_app.errors import PlainError
 from stream_app.policy.document import Policy
 from stream_app.store.tallies.experiments import ArmSums, ExperimentReader, no_sums

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from blending.evaluation.logged import LoggedSlate, Target
 from blending.portable import Floats
-from blending.quotas import ALLOTMENTS
+from blending.propensity.even import ALLOTMENTS
 from blending.strategies import TABLES
 from blending.supply import Supply, logged_supply
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from cachetools import LRUCache
 
-from blending.hold.holder import Advice, Aim, Holder
+from blending.control.hold import Advice, Aim, Holder
 from stream_app.alerts.book import Book
 from stream_app.alerts.rules.rule import Moment
 from stream_app.policy.document import Policy

@@ -17,13 +17,13 @@ from pydantic import (
     model_validator,
 )
 
-from blending.at_least import AtLeast
 from blending.budget import MAX_TYPES, Budget, read_weights
 from blending.names import canonical_name
-from blending.pinned import Pinned
 from blending.slate import MAX_POSITIONS, Strategy
 from blending.strategies import STRATEGIES, TABLES, options_of, strategy_named
-from blending.weighted import Weighted
+from blending.strategies.at_least import AtLeast
+from blending.strategies.pinned import Pinned
+from blending.strategies.weighted import Weighted
 from stream_app.errors import PlainError, describe_faults
 from stream_app.limits import MAX_ARMS, MAX_ID_CHARACTERS, MAX_POLICY_BYTES
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from msgspec import UNSET
 
-from blending.arms import assign_arm
 from blending.budget import Budget
+from blending.experiments.arms import assign_arm
 from blending.names import canonical_name
 from blending.slate import Strategy
 from blending.strategies import strategy_named

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from blending import Budget, CannotEvaluate, LoggedSlate, evaluate
-from blending.hold.holder import Aim, Holder
+from blending.control.hold import Aim, Holder
 from stream_app.blender import blend_record
 from stream_app.policy.document import Policy, policy_from
 from stream_app.policy.scopes import EVERYWHERE, PolicySet

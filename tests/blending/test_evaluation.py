@@ -6,7 +6,7 @@ from scipy.stats import binom, t
 
 from blending import CannotEvaluate, LoggedSlate, blend, evaluate, sweep
 from blending.evaluation.intervals import USER_GROUPS, student_975
-from blending.evaluation.lift import Sums, lift_over, split_is_off
+from blending.experiments.lift import Sums, lift_over, split_is_off
 from tests.known_truth import LOGGING, POSSIBLE, TARGET, draw_log, truth
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from blending import Budget, expected_counts
-from blending.hold.holder import Aim, Holder
+from blending.control.hold import Aim, Holder
 
 BUDGET = Budget("music=70,podcast=20,video=10")
 

@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import chisquare
 
 from blending import blend, propensities
-from blending.arms import assign_arm
+from blending.experiments.arms import assign_arm
 
 
 def order(scores, types, strategy, size=10, budget="m=1,p=1", **options):

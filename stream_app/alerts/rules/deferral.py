@@ -6,8 +6,8 @@ from collections.abc import Mapping
 
 import msgspec
 
+from blending.control.hold import REQUESTS_TO_CORRECT
 from blending.drift.exposure import Drift
-from blending.hold.holder import REQUESTS_TO_CORRECT
 from stream_app.store.corrections import Holding
 from stream_app.store.tallies.evidence import Slates
 

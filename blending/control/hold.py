@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from blending.budget import Budget
-from blending.hold.changes import LEAST_REQUESTS, latest_change, long_run_variance
-from blending.hold.forecast import Forecast
-from blending.hold.solver import solve
+from blending.control.change_points import LEAST_REQUESTS, latest_change, long_run_variance
+from blending.control.forecast import Forecast
+from blending.control.solver import solve
 from blending.portable import Floats
 
 WINDOW_REQUESTS = 8000

@@ -9,7 +9,7 @@ import numpy as np
 
 from blending.cache import BoundedCache
 from blending.portable import Floats, round_significant
-from blending.race import race_tables
+from blending.propensity.race import race_tables
 from blending.supply import Supply
 
 _CACHE_BYTES = 48 * 2**20

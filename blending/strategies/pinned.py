@@ -12,8 +12,8 @@ from blending.budget import Budget
 from blending.names import canonical_name, label
 from blending.pools import C, Pools
 from blending.randomness import RequestRandom
-from blending.score import certain_slate
 from blending.slate import MAX_POSITIONS, Slate
+from blending.strategies.score import certain_slate
 
 
 class _Pin(NamedTuple):

@@ -10,8 +10,8 @@ from blending.budget import Budget
 from blending.names import canonical_name
 from blending.pools import C, Pools
 from blending.randomness import RequestRandom
-from blending.score import certain_slate
 from blending.slate import Slate
+from blending.strategies.score import certain_slate
 
 
 class Mmr:

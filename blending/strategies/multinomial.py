@@ -17,10 +17,10 @@ from blending import portable
 from blending.budget import Budget
 from blending.cache import BoundedCache
 from blending.pools import C, Pools
-from blending.propensity_tables import PROPENSITY_TABLES
+from blending.propensity.multinomial import PROPENSITY_TABLES
 from blending.randomness import RequestRandom
-from blending.score import certain_slate
 from blending.slate import Slate
+from blending.strategies.score import certain_slate
 from blending.supply import Shares, fill_with_unbudgeted, supply_in
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from blending.hold.forecast import Forecast
+from blending.control.forecast import Forecast
 from blending.portable import Floats
 
 _MAX_ROUNDS = 40

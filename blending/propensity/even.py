@@ -12,7 +12,7 @@ import numpy as np
 from blending import portable
 from blending.cache import BoundedCache
 from blending.portable import Floats, round_significant
-from blending.propensity_tables import PropensityTables
+from blending.propensity.multinomial import PropensityTables
 from blending.slate import MAX_POSITIONS
 from blending.supply import Supply
 

@@ -4,18 +4,18 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from blending.at_least import AtLeast
-from blending.even import Even
-from blending.mmr import Mmr
-from blending.multinomial import Multinomial
-from blending.pinned import Pinned
-from blending.propensity_tables import PROPENSITY_TABLES, PropensityTables
-from blending.quotas import ALLOTMENTS
-from blending.score import Score
+from blending.propensity.even import ALLOTMENTS
+from blending.propensity.multinomial import PROPENSITY_TABLES, PropensityTables
 from blending.slate import Strategy
-from blending.softmax import Softmax
+from blending.strategies.at_least import AtLeast
+from blending.strategies.even import Even
+from blending.strategies.mmr import Mmr
+from blending.strategies.multinomial import Multinomial
+from blending.strategies.pinned import Pinned
+from blending.strategies.score import Score
+from blending.strategies.softmax import Softmax
+from blending.strategies.weighted import Weighted
 from blending.supply import Supply
-from blending.weighted import Weighted
 
 STRATEGIES: Mapping[str, type[Strategy]] = {
     "multinomial": Multinomial,

@@ -14,10 +14,10 @@ from bisect import bisect_right
 
 from blending.budget import Budget
 from blending.pools import C, Pools
-from blending.quotas import ALLOTMENTS
+from blending.propensity.even import ALLOTMENTS
 from blending.randomness import RequestRandom
-from blending.score import certain_slate
 from blending.slate import Slate
+from blending.strategies.score import certain_slate
 from blending.supply import fill_with_unbudgeted, supply_in
 
 

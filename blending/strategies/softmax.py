@@ -13,10 +13,10 @@ from blending import portable
 from blending.budget import Budget
 from blending.pools import C, Pools
 from blending.portable import Floats
-from blending.race import time_step
+from blending.propensity.race import time_step
 from blending.randomness import RequestRandom
-from blending.score import certain_slate
 from blending.slate import Slate
+from blending.strategies.score import certain_slate
 
 # A gap between neighbouring logits is cut to this. Odds of e^-40 are finer than the random numbers,
 # so no draw changes, and scores of any size stay finite.

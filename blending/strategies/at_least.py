@@ -3,12 +3,12 @@
 from collections.abc import Iterable
 
 from blending.budget import Budget
-from blending.multinomial import Multinomial
 from blending.names import canonical_name, label
 from blending.pools import C, Pools
 from blending.randomness import RequestRandom
-from blending.score import certain_slate
 from blending.slate import Slate
+from blending.strategies.multinomial import Multinomial
+from blending.strategies.score import certain_slate
 
 # 0.28 * 25 is a hair above 7 in floating point. Real gaps from a whole count are far larger.
 _ROUNDING = 1e-13

@@ -1,0 +1,1 @@
+"""A/B tests: assigning users to arms, and measuring each arm's lift over the control."""

@@ -1,0 +1,1 @@
+"""Exact propensities of multinomial and even blending. docs/propensities.md derives them."""
