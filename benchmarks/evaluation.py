@@ -12,7 +12,7 @@ import psutil
 
 from benchmarks import report
 from benchmarks.workload import POLICIES, request
-from stream_app.blender import blend_record
+from stream_app.serving.blender import blend_record
 
 _CHANCE = {"music": 0.06, "podcast": 0.09, "video": 0.03}
 _DISTINCT_SLATES = 20_000

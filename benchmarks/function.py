@@ -11,10 +11,10 @@ from benchmarks import report
 from benchmarks.workload import BUDGET, POLICIES, POOLS, request
 from blending.propensity.even import ALLOTMENTS
 from blending.propensity.multinomial import PROPENSITY_TABLES
-from stream_app.blender import blend_record
 from stream_app.events.dead_letters import Refusal
 from stream_app.policy.document import policy_from
 from stream_app.policy.scopes import PolicySet
+from stream_app.serving.blender import blend_record
 
 ROUNDS = 9
 TIME = "2026-03-01T12:00:00Z"

@@ -6,7 +6,7 @@ from stream_app.kafka.transport import BatchApp
 from stream_app.kafka.watchdog import WORRYING_SECONDS
 from stream_app.logs import Outage
 from stream_app.metrics import Metrics
-from stream_app.store.policy_watcher import PolicyWatcher
+from stream_app.store.policies.watcher import PolicyWatcher
 
 
 class Health:

@@ -6,7 +6,7 @@ import time
 
 import structlog
 
-from stream_app.settings import Settings
+from stream_app.config.settings import Settings
 
 # These repeat each failed attempt several times a second. The worker reports the outcome itself.
 _CHATTY_LIBRARIES = ("aiokafka", "faust", "mode", "stream_app.kafka.transport")

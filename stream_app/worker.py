@@ -14,17 +14,17 @@ from stream_app.agents.dead_letters import DeadLetterOutlet
 from stream_app.agents.monitor import MONITORED_TOPICS, MonitorAgent
 from stream_app.alerts.receivers import http_receivers
 from stream_app.alerts.receivers.topic import Topic
-from stream_app.alerts.service import AlertService
 from stream_app.concurrency import first_of, in_daemon_thread
+from stream_app.config.settings import Settings
 from stream_app.errors import NotReady, PlainError
 from stream_app.health import Health
 from stream_app.kafka.cluster import ensure_topics
 from stream_app.kafka.publisher import Publisher
 from stream_app.kafka.transport import BatchApp
 from stream_app.metrics import Metrics
-from stream_app.settings import Settings
-from stream_app.store import connection
-from stream_app.store.policy_watcher import PolicyWatcher
+from stream_app.monitor.leader import AlertService
+from stream_app.store.client import connection
+from stream_app.store.policies.watcher import PolicyWatcher
 from stream_app.store.tallies.writer import TallyWriter
 from stream_app.web.server import serving
 

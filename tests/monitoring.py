@@ -3,12 +3,12 @@
 import time
 from itertools import count
 
-from stream_app.alerts.judge import Judge
+from stream_app.config.settings import Settings
 from stream_app.events.dead_letters import DeadLetter, Reason
 from stream_app.events.engagements import read_engagement
 from stream_app.events.served import read_served
-from stream_app.settings import Settings
-from stream_app.store.policy_watcher import PolicyWatcher
+from stream_app.monitor.evaluator import Judge
+from stream_app.store.policies.watcher import PolicyWatcher
 from stream_app.store.tallies.batch import Origin, TallyBatch
 from stream_app.store.tallies.writer import TallyWriter
 from tests.samples import BUDGET, encoded

@@ -20,10 +20,10 @@ from confluent_kafka import (
 )
 from confluent_kafka.admin import NewTopic, OffsetSpec
 
+from stream_app.config.settings import Settings
 from stream_app.demo.servers import child_process, free_port
-from stream_app.settings import Settings
-from stream_app.status import read_status
-from stream_app.store.connection import Keyspace
+from stream_app.reports.status import read_status
+from stream_app.store.client.connection import Keyspace
 from tests.http import ask
 from tests.samples import encoded
 from tests.servers.kafka import QUIET

@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 import blending
+from stream_app.config.settings import SECRETS, Settings
 from stream_app.metrics import Metrics
 from stream_app.policy.document import Policy
-from stream_app.settings import SECRETS, Settings
 from stream_app.web.routes import ROUTES
 from tests.deploy.test_files import RULES
 from tests.system import parsed_lines, slateblend

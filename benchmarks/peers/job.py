@@ -3,8 +3,8 @@
 import gc
 
 from benchmarks.workload import POLICIES
-from stream_app.blender import blend_record
-from stream_app.settings import load_settings
+from stream_app.config.settings import load_settings
+from stream_app.serving.blender import blend_record
 
 settings = load_settings()
 BROKERS, GROUP = settings.kafka_brokers, f"{settings.namespace}.blend"

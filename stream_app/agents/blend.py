@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 from aiokafka import ConsumerRecord
 
 from stream_app.agents.dead_letters import DeadLetterOutlet, Refused, as_refusal
-from stream_app.blender import blend_record
+from stream_app.config.settings import Settings
 from stream_app.events.dead_letters import Reason, Refusal
 from stream_app.kafka.consumer import Batch
 from stream_app.kafka.publisher import Outgoing, Publisher
 from stream_app.metrics import Metrics
-from stream_app.settings import Settings
-from stream_app.store.policy_watcher import PolicyWatcher
+from stream_app.serving.blender import blend_record
+from stream_app.store.policies.watcher import PolicyWatcher
 
 # Costly records are emitted a few at a time. That bounds memory, and lets heartbeats, shutdown and
 # a new policy have their turn.

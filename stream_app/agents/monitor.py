@@ -11,14 +11,14 @@ import redis
 
 from stream_app.agents.dead_letters import DeadLetterOutlet, Refused, as_refusal
 from stream_app.concurrency import in_daemon_thread
+from stream_app.config.settings import Settings
 from stream_app.events.dead_letters import DeadLetter
 from stream_app.events.engagements import read_engagement
 from stream_app.events.served import read_served
 from stream_app.kafka.consumer import Batch
 from stream_app.logs import Outage
 from stream_app.metrics import Metrics
-from stream_app.settings import Settings
-from stream_app.store.policy_watcher import PolicyWatcher
+from stream_app.store.policies.watcher import PolicyWatcher
 from stream_app.store.tallies.batch import Origin, TallyBatch
 from stream_app.store.tallies.writer import TallyWriter
 

@@ -24,10 +24,10 @@ def test(topic: bool) -> int:
     """
     import uvloop
 
-    from stream_app.alerts.trial import try_receivers
+    from stream_app.alerts.sample import try_receivers
+    from stream_app.config.settings import load_settings
     from stream_app.errors import PlainError
     from stream_app.logs import configure_logs
-    from stream_app.settings import load_settings
 
     settings = load_settings()
     configure_logs(settings)

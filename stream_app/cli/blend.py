@@ -40,11 +40,11 @@ def blend(
     if file == policy == "-":
         raise click.UsageError("FILE and --policy cannot both be standard input")
 
-    from stream_app.blender import blend_record
-    from stream_app.cli.terminal import records_with_progress
+    from stream_app.config.settings import load_settings
     from stream_app.events.dead_letters import Refusal, dead_letter
     from stream_app.files.text import TextSource
-    from stream_app.settings import load_settings
+    from stream_app.output.terminal import records_with_progress
+    from stream_app.serving.blender import blend_record
 
     policies = budget_or_policy(budget, policy, strategy)
     if probabilities is not None:

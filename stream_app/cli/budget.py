@@ -9,8 +9,8 @@ import click
 from stream_app.cli.options import budget_policy
 
 if TYPE_CHECKING:
-    from stream_app.store.ledger import Ledger
-    from stream_app.store.policies import PolicyStore
+    from stream_app.store.policies.ledger import Ledger
+    from stream_app.store.policies.store import PolicyStore
 
 _json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
@@ -83,7 +83,7 @@ def show(scope: str | None, as_json: bool) -> None:
       slateblend budget show
       slateblend budget show --json >policies.json
     """
-    from stream_app.cli.policy_views import print_policies
+    from stream_app.output.policies import print_policies
 
     with _store() as store:
         print_policies(store.read(), scope, as_json)
@@ -100,9 +100,9 @@ def history(scope: str | None, count: int, as_json: bool) -> None:
     Example:
       slateblend budget history home
     """
-    from stream_app.cli.policy_views import print_history
     from stream_app.errors import PlainError
-    from stream_app.store.ledger import scope_key
+    from stream_app.output.policies import print_history
+    from stream_app.store.policies.ledger import scope_key
 
     with _store() as store:
         revisions = store.history() if scope is None else store.history(scope_key(scope))
@@ -138,7 +138,7 @@ def delete(scope: str) -> None:
     Example:
       slateblend budget delete home/de
     """
-    from stream_app.store.ledger import scope_key
+    from stream_app.store.policies.ledger import scope_key
 
     with _store() as store:
         _report(store.delete(scope_key(scope), "budget delete"), "budget delete")
@@ -160,7 +160,7 @@ def apply(file: str, prune: bool, dry_run: bool) -> None:
       "*":
         budget: {music: 90, podcast: 10}
     """
-    from stream_app.files.policy_file import read_policies
+    from stream_app.policy.file import read_policies
 
     policies = read_policies(file)
     with _store() as store:
@@ -171,9 +171,9 @@ def apply(file: str, prune: bool, dry_run: bool) -> None:
 
 @contextmanager
 def _store() -> Iterator["PolicyStore"]:
-    from stream_app.settings import load_settings
-    from stream_app.store.connection import redis_session
-    from stream_app.store.policies import PolicyStore
+    from stream_app.config.settings import load_settings
+    from stream_app.store.client.connection import redis_session
+    from stream_app.store.policies.store import PolicyStore
 
     settings = load_settings()
     with redis_session(settings) as keyspace:
@@ -181,6 +181,6 @@ def _store() -> Iterator["PolicyStore"]:
 
 
 def _report(ledger: "Ledger", source: str, scope: str | None = None) -> None:
-    from stream_app.cli.policy_views import print_changes
+    from stream_app.output.policies import print_changes
 
     print_changes([revision for revision in ledger.revisions if revision.source == source], scope)

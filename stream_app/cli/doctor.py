@@ -21,8 +21,8 @@ def doctor(as_json: bool) -> int:
     import uvloop
     from rich.text import Text
 
-    from stream_app.cli.terminal import console, counted, print_json, printable
     from stream_app.doctor.checkup import check_everything
+    from stream_app.output.terminal import console, counted, print_json, printable
 
     findings = uvloop.run(check_everything())
     levels = [finding.level for each in findings.values() for finding in each]

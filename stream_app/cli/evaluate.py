@@ -45,14 +45,14 @@ def evaluate(impressions: str, engagements: str, **options: Any) -> None:
     from blending.evaluation.estimators import result_or_reason
     from blending.evaluation.logged import CannotEvaluate
     from blending.names import canonical_name
-    from stream_app import plots
-    from stream_app.cli.evaluation_view import Report
-    from stream_app.cli.terminal import records_with_progress
     from stream_app.errors import PlainError
     from stream_app.evaluation import run
     from stream_app.evaluation.export import ArrayExport
     from stream_app.evaluation.logs import JoinedLog, Reward
     from stream_app.files.text import TextSource
+    from stream_app.output import plots
+    from stream_app.output.evaluation import Report
+    from stream_app.output.terminal import records_with_progress
 
     run.check_targets(targets.policies)
     if options["plot"] and not plots.can_plot():

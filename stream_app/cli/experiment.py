@@ -16,14 +16,14 @@ def experiment(scope: str, control: str | None, as_json: bool) -> None:
     """
     import msgspec
 
-    from stream_app.cli.status_view import experiment_view
-    from stream_app.cli.terminal import console, print_json
+    from stream_app.config.settings import load_settings
     from stream_app.errors import PlainError
-    from stream_app.experiment import read_experiment
+    from stream_app.output.status import experiment_view
+    from stream_app.output.terminal import console, print_json
     from stream_app.policy.scopes import canonical_scope
-    from stream_app.settings import load_settings
-    from stream_app.store.connection import redis_session
-    from stream_app.store.policies import PolicyStore
+    from stream_app.reports.experiment import read_experiment
+    from stream_app.store.client.connection import redis_session
+    from stream_app.store.policies.store import PolicyStore
     from stream_app.store.tallies.experiments import ExperimentReader
 
     scope, settings = canonical_scope(scope), load_settings()

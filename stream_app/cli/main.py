@@ -90,6 +90,6 @@ def main() -> None:
 
 
 def _say(fault: str) -> None:
-    from stream_app.cli.terminal import printable
+    from stream_app.output.terminal import printable
 
     click.echo(f"slateblend: {printable(fault)}", err=True)

@@ -28,8 +28,8 @@ def budget_or_policy(
     if strategy and policy_file:
         raise click.UsageError("--strategy goes with --budget; a policy names its own")
 
-    from stream_app.files.policy_file import read_policies
     from stream_app.policy.document import policy_from
+    from stream_app.policy.file import read_policies
     from stream_app.policy.scopes import EVERYWHERE, PolicySet
 
     if policy_file is not None:

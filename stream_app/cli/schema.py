@@ -28,7 +28,7 @@ def schema(name: str) -> None:
     Example:
       slateblend schema candidates >candidates.schema.json
     """
-    from stream_app.cli.terminal import print_json
-    from stream_app.schemas import json_schema
+    from stream_app.output.terminal import print_json
+    from stream_app.reports.schemas import json_schema
 
     print_json(json_schema(name))

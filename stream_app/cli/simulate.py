@@ -30,8 +30,8 @@ def simulate(seed: int, runs: int, days: int, requests: int, out: str, as_json: 
     import msgspec
     from rich.progress import Progress
 
-    from stream_app import plots
-    from stream_app.cli.terminal import console, print_json
+    from stream_app.output import plots
+    from stream_app.output.terminal import console, print_json
     from stream_app.simulation import report, study
     from stream_app.simulation.world import MARKETS
 

@@ -16,12 +16,12 @@ def status(since: str | None, as_json: bool) -> None:
     """
     import msgspec
 
-    from stream_app.cli.status_view import status_view
-    from stream_app.cli.terminal import console, print_json
+    from stream_app.config.settings import load_settings
     from stream_app.durations import parse_duration
-    from stream_app.settings import load_settings
-    from stream_app.status import read_status
-    from stream_app.store.connection import redis_session
+    from stream_app.output.status import status_view
+    from stream_app.output.terminal import console, print_json
+    from stream_app.reports.status import read_status
+    from stream_app.store.client.connection import redis_session
 
     seconds = None if since is None else parse_duration(since)
     settings = load_settings()

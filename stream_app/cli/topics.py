@@ -27,11 +27,11 @@ def send(file: str, topic: str) -> int:
     """
     import uvloop
 
-    from stream_app.cli.terminal import counted, records_with_progress
-    from stream_app.cli.transfer import send_records
+    from stream_app.config.settings import load_settings
     from stream_app.files.text import TextSource
+    from stream_app.kafka.transfer import send_records
     from stream_app.logs import configure_logs
-    from stream_app.settings import load_settings
+    from stream_app.output.terminal import counted, records_with_progress
 
     settings = load_settings()
     configure_logs(settings)
@@ -65,9 +65,9 @@ def tail(topic: str, from_beginning: bool, dump: bool, count: int | None) -> Non
 
     import uvloop
 
-    from stream_app.cli.transfer import print_topic
+    from stream_app.config.settings import load_settings
+    from stream_app.kafka.transfer import print_topic
     from stream_app.logs import configure_logs
-    from stream_app.settings import load_settings
 
     settings = load_settings()
     configure_logs(settings)

@@ -20,9 +20,9 @@ def traffic(budget: str | None) -> None:
     import uvloop
 
     from stream_app.concurrency import until_signalled
+    from stream_app.config.settings import load_settings
     from stream_app.demo.feed import feed
     from stream_app.logs import configure_logs
-    from stream_app.settings import load_settings
 
     policy = None if budget is None else budget_policy(budget)
     settings = load_settings()

@@ -33,9 +33,9 @@ def worker(role: str) -> None:
     import structlog
     import uvloop
 
+    from stream_app.config.settings import load_settings
     from stream_app.errors import PlainError
     from stream_app.logs import configure_logs
-    from stream_app.settings import load_settings
     from stream_app.worker import run_worker
 
     settings = load_settings()

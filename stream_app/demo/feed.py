@@ -7,6 +7,7 @@ import msgspec
 import structlog
 
 from stream_app.concurrency import first_of
+from stream_app.config.settings import Settings
 from stream_app.demo.traffic import World
 from stream_app.events.impressions import Impression
 from stream_app.kafka.cluster import ensure_topics
@@ -14,10 +15,9 @@ from stream_app.kafka.publisher import Outgoing, Publisher
 from stream_app.kafka.reader import TopicReader
 from stream_app.policy.document import Policy
 from stream_app.policy.scopes import EVERYWHERE
-from stream_app.settings import Settings
-from stream_app.store.connection import redis_session
-from stream_app.store.ledger import Ledger
-from stream_app.store.policies import PolicyStore
+from stream_app.store.client.connection import redis_session
+from stream_app.store.policies.ledger import Ledger
+from stream_app.store.policies.store import PolicyStore
 
 log = structlog.get_logger()
 

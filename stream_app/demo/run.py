@@ -12,18 +12,18 @@ from pathlib import Path
 import uvloop
 from pydantic import SecretStr
 
-from stream_app.cli.terminal import console
 from stream_app.concurrency import STOP_SIGNALS, until_signalled
+from stream_app.config.settings import ENV_PREFIX, Settings, load_settings
 from stream_app.demo import servers
 from stream_app.demo.scoreboard import Scoreboard
 from stream_app.demo.session import Session
 from stream_app.files.text import TextSource
 from stream_app.logs import configure_logs
+from stream_app.output.terminal import console
 from stream_app.policy.document import Policy
 from stream_app.policy.scopes import EVERYWHERE
-from stream_app.settings import ENV_PREFIX, Settings, load_settings
-from stream_app.store.connection import redis_session
-from stream_app.store.policies import PolicyStore
+from stream_app.store.client.connection import redis_session
+from stream_app.store.policies.store import PolicyStore
 
 
 def run_demo(policy: Policy, file: str | None, seconds: float | None) -> int:

@@ -7,13 +7,13 @@ import msgspec
 from rich.console import Group
 from rich.text import Text
 
-from stream_app.blender import blend_record
-from stream_app.cli.status_view import alert_line
-from stream_app.cli.terminal import counted, printable, table
 from stream_app.events.alerts import Alert
 from stream_app.events.dead_letters import DeadLetter, Refusal
 from stream_app.events.impressions import AppliedPolicy, Impression
+from stream_app.output.status import alert_line
+from stream_app.output.terminal import counted, printable, table
 from stream_app.policy.scopes import PolicySet
+from stream_app.serving.blender import blend_record
 
 _MAX_ROWS = 40
 _RECENT_SLATES = 300

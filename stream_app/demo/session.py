@@ -8,9 +8,8 @@ from contextlib import suppress
 import msgspec
 from rich.live import Live
 
-from stream_app.cli.terminal import console
-from stream_app.cli.transfer import send_batch
 from stream_app.concurrency import first_of, in_batches
+from stream_app.config.settings import TOPIC_KINDS, Settings
 from stream_app.demo.scoreboard import Scoreboard
 from stream_app.demo.traffic import World
 from stream_app.errors import PlainError
@@ -22,7 +21,8 @@ from stream_app.files.text import TextSource
 from stream_app.kafka.cluster import ensure_topics
 from stream_app.kafka.publisher import Outgoing, Publisher
 from stream_app.kafka.reader import TopicReader
-from stream_app.settings import TOPIC_KINDS, Settings
+from stream_app.kafka.transfer import send_batch
+from stream_app.output.terminal import console
 
 _PATIENCE_SECONDS = 60
 _BATCH_BYTES = 2**19

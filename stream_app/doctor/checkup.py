@@ -4,6 +4,7 @@ import asyncio
 from functools import partial
 
 from stream_app.concurrency import in_daemon_thread
+from stream_app.config.settings import load_settings
 from stream_app.doctor.environment import check_settings, misspelt_variables
 from stream_app.doctor.finding import Finding, fault
 from stream_app.doctor.receivers import check_receivers
@@ -11,7 +12,6 @@ from stream_app.doctor.store import check_policies, check_redis
 from stream_app.doctor.topics import check_kafka
 from stream_app.errors import PlainError
 from stream_app.logs import configure_logs
-from stream_app.settings import load_settings
 
 
 async def check_everything() -> dict[str, list[Finding]]:

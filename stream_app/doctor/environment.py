@@ -4,9 +4,9 @@ import difflib
 import os
 from collections.abc import Iterator
 
+from stream_app.config.secret_files import SUFFIX
+from stream_app.config.settings import ENV_PREFIX, SECRETS, Settings
 from stream_app.doctor.finding import Finding, ok, warning
-from stream_app.secret_files import SUFFIX
-from stream_app.settings import ENV_PREFIX, SECRETS, Settings
 
 _SHORT_TOKEN = 16
 _LOOPBACK = ("127.", "localhost", "::1")

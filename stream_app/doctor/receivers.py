@@ -7,9 +7,9 @@ from urllib.parse import urlsplit
 from pydantic import SecretStr
 
 from stream_app.alerts.receivers import http_receivers
+from stream_app.config.settings import ENV_PREFIX, Settings
 from stream_app.doctor.finding import Finding, fault, ok, warning
 from stream_app.errors import PlainError
-from stream_app.settings import ENV_PREFIX, Settings
 
 _CONNECT_SECONDS = 5
 

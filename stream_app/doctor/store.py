@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
+from stream_app.config.settings import Settings
 from stream_app.doctor.finding import Finding, fault, ok, warning
 from stream_app.errors import PlainError
 from stream_app.policy.scopes import EVERYWHERE
-from stream_app.settings import Settings
-from stream_app.store.connection import redis_session
-from stream_app.store.policies import PolicyStore
+from stream_app.store.client.connection import redis_session
+from stream_app.store.policies.store import PolicyStore
 from stream_app.store.survey import Server, survey
 
 _OLDEST_VERSION = (6, 2)

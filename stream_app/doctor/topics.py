@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
+from stream_app.config.settings import TOPIC_KINDS, Settings
 from stream_app.doctor.finding import Finding, fault, ok, warning
 from stream_app.errors import PlainError
 from stream_app.kafka.cluster import MAX_MESSAGE_BYTES
 from stream_app.kafka.survey import Topic, survey
 from stream_app.limits import MAX_RECORD_BYTES
-from stream_app.settings import TOPIC_KINDS, Settings
 
 _SAFE_REPLICAS = 3
 

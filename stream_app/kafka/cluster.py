@@ -9,11 +9,11 @@ from aiokafka import errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 from aiokafka.client import AIOKafkaClient
 
+from stream_app.config.settings import Settings
 from stream_app.errors import NotReady
-from stream_app.kafka import closed_sockets, lenient_headers
+from stream_app.kafka.patches import closed_sockets, lenient_headers
 from stream_app.kafka.security import security_options, why_unreachable
 from stream_app.limits import MAX_RECORD_BYTES
-from stream_app.settings import Settings
 
 # Room beside the largest record for its key, its headers and its batch's own header.
 MAX_MESSAGE_BYTES = MAX_RECORD_BYTES + 2**20

@@ -11,10 +11,10 @@ from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, ConsumerRecord
 from aiokafka.consumer.fetcher import OffsetResetStrategy
 from aiokafka.errors import KafkaError, NoOffsetForPartitionError, OffsetOutOfRangeError
 
+from stream_app.config.settings import Settings
 from stream_app.errors import PlainError
 from stream_app.kafka.cluster import client_options, explain
 from stream_app.kafka.security import why_unreachable
-from stream_app.settings import Settings
 
 _MAX_BACKLOG_RECORDS = 5000
 _MAX_BACKLOG_BYTES = 16 * 2**20

@@ -11,10 +11,10 @@ from typing import NamedTuple, Self
 import structlog
 from aiokafka import AIOKafkaProducer, errors
 
+from stream_app.config.settings import Settings
 from stream_app.errors import PlainError
 from stream_app.kafka.cluster import MAX_MESSAGE_BYTES, client_options, explain
 from stream_app.kafka.security import why_unreachable
-from stream_app.settings import Settings
 
 Headers = Sequence[tuple[str, bytes | None]]
 

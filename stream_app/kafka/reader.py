@@ -6,10 +6,10 @@ from typing import Literal, Self
 
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition, errors
 
+from stream_app.config.settings import Settings
 from stream_app.errors import PlainError
 from stream_app.kafka.cluster import client_options, explain
 from stream_app.kafka.security import why_unreachable
-from stream_app.settings import Settings
 
 
 class TopicReader:

@@ -7,9 +7,9 @@ from aiokafka import errors
 from aiokafka.conn import create_conn
 from aiokafka.protocol.metadata import MetadataRequest
 
+from stream_app.config.settings import Settings
+from stream_app.config.types import split_addresses
 from stream_app.errors import NotReady, PlainError, causes_of
-from stream_app.setting_types import split_addresses
-from stream_app.settings import Settings
 
 _PROBE_SECONDS = 3
 _PROTOCOL = "SLATEBLEND_KAFKA_SECURITY_PROTOCOL"

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 from aiokafka import errors
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 
+from stream_app.config.settings import Settings
 from stream_app.errors import PlainError
 from stream_app.kafka.cluster import admin_client
-from stream_app.kafka.rights import missing_rights
-from stream_app.settings import Settings
+from stream_app.kafka.patches.topic_rights import missing_rights
 
 
 class Topic(NamedTuple):

@@ -20,11 +20,11 @@ from faust.types import TP
 from faust.types.tuples import ConsumerMessage, Message
 from mode import CrashingSupervisor, Service
 
+from stream_app.config.settings import Settings
 from stream_app.errors import PlainError
 from stream_app.kafka.consumer import Batch, BatchConsumer
 from stream_app.kafka.progress import Progress
 from stream_app.kafka.watchdog import Watchdog
-from stream_app.settings import Settings
 
 Agent = Callable[[AsyncIterable[Batch]], Awaitable[None]]
 

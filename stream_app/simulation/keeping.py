@@ -9,9 +9,9 @@ import numpy as np
 
 from blending import Budget, CannotEvaluate, LoggedSlate, evaluate
 from blending.control.hold import Aim, Holder
-from stream_app.blender import blend_record
 from stream_app.policy.document import Policy, policy_from
 from stream_app.policy.scopes import EVERYWHERE, PolicySet
+from stream_app.serving.blender import blend_record
 from stream_app.simulation.world import POSITIONS, TYPES, Integers, Market, is_podcast
 
 #: The part of requests that bring no podcast, and the policies to try under that supply.

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stream_app import plots
+from stream_app.output import plots
 from stream_app.simulation.keeping import QUESTIONS, TRIALS, Kept
 from stream_app.simulation.study import LIVED, TARGET, TUNED_IN, Outcome, Run
 from stream_app.simulation.world import MARKETS

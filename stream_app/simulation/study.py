@@ -9,9 +9,9 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from stream_app.blender import blend_record
 from stream_app.policy.document import policy_from
 from stream_app.policy.scopes import EVERYWHERE, PolicySet
+from stream_app.serving.blender import blend_record
 from stream_app.simulation.keeping import Kept, compare
 from stream_app.simulation.world import MARKETS, POSITIONS, Market, is_podcast, serve
 

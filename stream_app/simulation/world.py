@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blending.portable import Floats
-from stream_app.blender import blend_record
 from stream_app.events.impressions import Impression
 from stream_app.policy.scopes import PolicySet
+from stream_app.serving.blender import blend_record
 
 Integers = NDArray[np.int64]
 

@@ -16,8 +16,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import msgspec
 
 from stream_app.events.alerts import Alert
-from stream_app.store.connection import Keyspace
-from stream_app.store.watch import ChangeWatch
+from stream_app.store.client.connection import Keyspace
+from stream_app.store.client.transaction import ChangeWatch
 
 T = TypeVar("T")
 

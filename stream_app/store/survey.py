@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import redis
 
-from stream_app.store.connection import Keyspace
+from stream_app.store.client.connection import Keyspace
 from stream_app.store.tallies.layout import shards_of
 
 _PROBE = "return redis.call('SET', KEYS[1], redis.call('TIME')[1], 'PX', 1000)"

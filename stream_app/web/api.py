@@ -8,21 +8,21 @@ from typing import TypeVar
 import msgspec
 from aiohttp import web
 
-from stream_app.alerts.book import firing_alerts
+from stream_app.alerts.tracker import firing_alerts
 from stream_app.concurrency import in_daemon_thread
 from stream_app.durations import parse_duration
 from stream_app.errors import PlainError
 from stream_app.files.text import sniff_encoding
 from stream_app.policy.document import load_json, parse_policy
 from stream_app.policy.scopes import canonical_scope
-from stream_app.preview import PreviewRequest, preview
-from stream_app.status import read_status
+from stream_app.reports.preview import PreviewRequest, preview
+from stream_app.reports.status import read_status
+from stream_app.reports.timeline import read_timeline
 from stream_app.store.alerts import AlertStore
-from stream_app.store.connection import Keyspace
-from stream_app.store.ledger import Entry, Ledger, scope_key
-from stream_app.store.policies import PolicyStore
+from stream_app.store.client.connection import Keyspace
+from stream_app.store.policies.ledger import Entry, Ledger, scope_key
+from stream_app.store.policies.store import PolicyStore
 from stream_app.store.tallies.reader import TallyReader
-from stream_app.timeline import read_timeline
 from stream_app.web import routes
 from stream_app.web.guard import Guard, Refused, json_answer
 from stream_app.web.reads import Reads

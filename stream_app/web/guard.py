@@ -9,10 +9,10 @@ import redis
 import structlog
 from aiohttp import web
 
+from stream_app.config.settings import Settings
 from stream_app.errors import PlainError
 from stream_app.limits import MAX_POLICY_BYTES
-from stream_app.settings import Settings
-from stream_app.store.connection import explain
+from stream_app.store.client.connection import explain
 from stream_app.web.host_names import is_expected
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]

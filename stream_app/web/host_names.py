@@ -7,7 +7,7 @@ served there. The Host header is all that gives such a request away.
 from ipaddress import ip_address
 from urllib.parse import urlsplit
 
-from stream_app.settings import Settings
+from stream_app.config.settings import Settings
 
 
 def is_expected(host_header: str, settings: Settings) -> bool:

@@ -8,10 +8,10 @@ from msgspec import Meta
 from stream_app.events.alerts import Alert
 from stream_app.events.dead_letters import RecentLetter
 from stream_app.policy.document import Policy
-from stream_app.preview import Preview, PreviewRequest
-from stream_app.status import Status
-from stream_app.store.ledger import Revision
-from stream_app.timeline import Timeline
+from stream_app.reports.preview import Preview, PreviewRequest
+from stream_app.reports.status import Status
+from stream_app.reports.timeline import Timeline
+from stream_app.store.policies.ledger import Revision
 
 PREFIX = "/api/v1"
 

@@ -9,10 +9,10 @@ import structlog
 from aiohttp import web
 from prometheus_client import generate_latest
 
+from stream_app.config.settings import Settings
 from stream_app.health import Health
 from stream_app.metrics import Metrics
-from stream_app.settings import Settings
-from stream_app.store.connection import Keyspace
+from stream_app.store.client.connection import Keyspace
 from stream_app.web.api import Api
 from stream_app.web.guard import MAX_BODY_BYTES, Guard, Handler, json_answer
 from stream_app.web.openapi import openapi_document

@@ -11,11 +11,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import blending
-from stream_app.blender import blend_record
 from stream_app.events.dead_letters import Refusal, dead_letter
 from stream_app.policy.document import policy_from
 from stream_app.policy.scopes import PolicySet
-from stream_app.schemas import json_schema
+from stream_app.reports.schemas import json_schema
+from stream_app.serving.blender import blend_record
 from tests.samples import candidate, encoded, json_lines, request
 from tests.strategies import json_values
 from tests.system import COMMAND, environment

@@ -3,9 +3,9 @@ from collections import defaultdict
 
 import pytest
 
-from stream_app.blender import blend_record
 from stream_app.policy.document import InvalidPolicy, parse_policy, policy_from
 from stream_app.policy.scopes import PolicySet
+from stream_app.serving.blender import blend_record
 from tests.samples import BUDGET, blended, encoded, engagement, json_lines, request
 from tests.system import parsed_lines
 

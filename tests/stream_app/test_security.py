@@ -16,8 +16,8 @@ from confluent_kafka.admin import (
     ResourceType,
 )
 
+from stream_app.config.settings import Settings
 from stream_app.demo.servers import free_port
-from stream_app.settings import Settings
 from tests.samples import BUDGET, json_lines, request
 from tests.servers.certificates import Certificates
 from tests.servers.kafka import KafkaBroker

@@ -5,7 +5,7 @@ from stream_app.alerts.receivers.pagerduty import PagerDuty
 from stream_app.alerts.receivers.receiver import Receiver
 from stream_app.alerts.receivers.slack import Slack
 from stream_app.alerts.receivers.webhook import Webhook
-from stream_app.settings import Settings
+from stream_app.config.settings import Settings
 
 
 def http_receivers(settings: Settings) -> list[Receiver]:

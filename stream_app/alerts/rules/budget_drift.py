@@ -6,9 +6,9 @@ import msgspec
 
 from blending.drift.exposure import Direction, Drift, DriftMonitor
 from blending.drift.visibility import VisibilityMonitor
-from stream_app.alerts.book import Book, Finding, Subject
 from stream_app.alerts.rules.deferral import Deferred, out_of_reach
 from stream_app.alerts.rules.rule import Moment
+from stream_app.alerts.tracker import Book, Finding, Subject
 from stream_app.policy.changes import percent
 from stream_app.store.alerts import Table
 from stream_app.store.corrections import Holding

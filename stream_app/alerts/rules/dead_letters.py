@@ -2,10 +2,10 @@
 
 import msgspec
 
-from stream_app.alerts.book import Book, Finding, Subject
 from stream_app.alerts.rules.rule import Moment
+from stream_app.alerts.tracker import Book, Finding, Subject
+from stream_app.config.settings import Settings
 from stream_app.durations import describe_duration
-from stream_app.settings import Settings
 from stream_app.store.alerts import Table
 from stream_app.store.tallies.evidence import Intake
 

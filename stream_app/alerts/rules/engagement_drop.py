@@ -5,9 +5,9 @@ import time
 import msgspec
 
 from blending.drift.engagement import Period, has_dropped, has_recovered
-from stream_app.alerts.book import Book, Finding, Subject
 from stream_app.alerts.rules.rule import Moment
-from stream_app.settings import Settings
+from stream_app.alerts.tracker import Book, Finding, Subject
+from stream_app.config.settings import Settings
 from stream_app.store.alerts import Table
 from stream_app.store.tallies.layout import OTHER
 from stream_app.store.tallies.reader import Tallies, TallyReader

@@ -2,8 +2,8 @@
 
 import msgspec
 
-from stream_app.alerts.book import Book, Finding, Subject
 from stream_app.alerts.rules.rule import Moment
+from stream_app.alerts.tracker import Book, Finding, Subject
 from stream_app.durations import describe_duration
 from stream_app.store.alerts import Table
 

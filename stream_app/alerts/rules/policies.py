@@ -2,8 +2,8 @@
 
 import msgspec
 
-from stream_app.alerts.book import Book, Finding, Subject
 from stream_app.alerts.rules.rule import Moment
+from stream_app.alerts.tracker import Book, Finding, Subject
 from stream_app.store.alerts import Table
 
 # A producer that invents surfaces must not be able to page someone for each.

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from stream_app.alerts.book import Book
+from stream_app.alerts.tracker import Book
 from stream_app.policy.scopes import PolicySet
 from stream_app.store.alerts import Table
 from stream_app.store.tallies.evidence import Evidence

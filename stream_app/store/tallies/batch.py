@@ -17,8 +17,8 @@ from stream_app.events.dead_letters import DeadLetter, RecentLetter
 from stream_app.events.engagements import VIEW, Engagement
 from stream_app.events.served import ServedSlate
 from stream_app.events.timestamps import from_milliseconds
+from stream_app.policy.attribution import Terms, terms_for
 from stream_app.policy.scopes import PolicySet
-from stream_app.policy.terms import Terms, terms_for
 from stream_app.store.tallies import layout
 from stream_app.store.tallies.caps import Caps
 from stream_app.store.tallies.evidence import BatchEvidence, SlateGroup

@@ -9,7 +9,7 @@ import numpy as np
 
 from blending.evaluation.intervals import USER_GROUPS
 from blending.portable import Floats
-from stream_app.store.connection import Keyspace
+from stream_app.store.client.connection import Keyspace
 from stream_app.store.tallies import layout
 from stream_app.store.tallies.layout import SERIES_BYTES, TYPE_BYTES
 

@@ -34,7 +34,7 @@ from typing import Any, NamedTuple
 import msgspec
 from xxhash import xxh3_64_digest, xxh3_128_digest
 
-from stream_app.store.connection import Keyspace
+from stream_app.store.client.connection import Keyspace
 
 TICK_SECONDS = 5
 LIVE_SECONDS = 15 * 60

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from stream_app.events.dead_letters import RecentLetter
-from stream_app.store.connection import Keyspace
+from stream_app.store.client.connection import Keyspace
 from stream_app.store.tallies import layout
 from stream_app.store.tallies.layout import SERIES_BYTES, TYPE_BYTES
 

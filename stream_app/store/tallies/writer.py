@@ -6,8 +6,8 @@ from itertools import chain
 import msgspec
 import redis
 
-from stream_app.settings import Settings
-from stream_app.store.connection import Keyspace
+from stream_app.config.settings import Settings
+from stream_app.store.client.connection import Keyspace
 from stream_app.store.tallies import layout
 from stream_app.store.tallies.batch import PackedBatch, TallyBatch
 from stream_app.store.tallies.caps import Caps

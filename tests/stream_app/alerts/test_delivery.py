@@ -11,7 +11,7 @@ import pytest
 from standardwebhooks import Webhook, WebhookVerificationError
 
 from stream_app.demo.servers import child_process, free_port
-from stream_app.schemas import json_schema
+from stream_app.reports.schemas import json_schema
 from tests.conftest import unavailable
 from tests.samples import BUDGET
 from tests.system import slateblend

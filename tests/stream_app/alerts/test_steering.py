@@ -8,12 +8,12 @@ import pytest
 
 from blending import LoggedSlate, evaluate
 from blending.budget import Budget
-from stream_app.alerts import steering
 from stream_app.alerts.rules import deferral
-from stream_app.blender import blend_record
+from stream_app.monitor import hold as steering
 from stream_app.policy.document import policy_from
 from stream_app.policy.scopes import PolicySet
-from stream_app.store.policy_watcher import PolicyWatcher
+from stream_app.serving.blender import blend_record
+from stream_app.store.policies.watcher import PolicyWatcher
 from tests.samples import BUDGET, encoded, json_lines, request
 from tests.system import slateblend
 from tests.waiting import wait_until

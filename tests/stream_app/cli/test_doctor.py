@@ -1,7 +1,7 @@
 import json
 
+from stream_app.config.settings import TOPIC_KINDS
 from stream_app.demo.servers import embedded_valkey, free_port
-from stream_app.settings import TOPIC_KINDS
 from tests.samples import BUDGET
 from tests.system import System, slateblend
 

@@ -3,7 +3,7 @@ import gzip
 import pytest
 
 from stream_app.errors import PlainError
-from stream_app.files.policy_file import read_policies
+from stream_app.policy.file import read_policies
 
 YAML = """\
 # Norway's market code is a boolean to YAML.

@@ -4,8 +4,8 @@ from aiokafka.partitioner import murmur2
 from hypothesis import given
 from hypothesis import strategies as st
 
+from stream_app.config.settings import Settings
 from stream_app.kafka.publisher import Outgoing, Publisher, partition_of
-from stream_app.settings import Settings
 
 
 @given(st.binary(min_size=1), st.integers(1, 10_000))

@@ -8,11 +8,11 @@ import pytest
 import uvloop
 from aiokafka.errors import KafkaError
 
+from stream_app.config.settings import Settings
 from stream_app.demo.servers import free_port
 from stream_app.errors import PlainError
 from stream_app.kafka import watchdog
 from stream_app.kafka.transport import BatchApp
-from stream_app.settings import Settings
 
 
 def run_agent(system, agent, until, meanwhile=None, **settings):

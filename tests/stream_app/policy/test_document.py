@@ -6,7 +6,7 @@ import pytest
 
 from stream_app.policy.document import InvalidPolicy, parse_policy, policy_from
 from stream_app.policy.scopes import canonical_scope
-from stream_app.schemas import json_schema
+from stream_app.reports.schemas import json_schema
 
 BUDGET = {"music": 0.7, "podcast": 0.3}
 

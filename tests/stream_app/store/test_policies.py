@@ -4,13 +4,13 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import redis
 
+from stream_app.config.settings import Settings
 from stream_app.demo.servers import embedded_valkey, free_port
 from stream_app.errors import PlainError
 from stream_app.policy.document import policy_from
-from stream_app.settings import Settings
-from stream_app.store.connection import Keyspace
-from stream_app.store.policies import PolicyStore
-from stream_app.store.policy_watcher import PolicyWatcher
+from stream_app.store.client.connection import Keyspace
+from stream_app.store.policies.store import PolicyStore
+from stream_app.store.policies.watcher import PolicyWatcher
 from tests.system import System
 
 

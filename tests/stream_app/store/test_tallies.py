@@ -9,7 +9,7 @@ import redis
 
 from stream_app.demo.servers import embedded_valkey, free_port
 from stream_app.events.dead_letters import Refusal
-from stream_app.status import read_status
+from stream_app.reports.status import read_status
 from stream_app.store.tallies import layout
 from stream_app.store.tallies.batch import Origin
 from tests.monitoring import Monitor

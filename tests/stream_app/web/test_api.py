@@ -8,8 +8,8 @@ import jsonschema
 import pytest
 from openapi_spec_validator import validate
 
+from stream_app.config.settings import Settings
 from stream_app.demo.servers import free_port
-from stream_app.settings import Settings
 from stream_app.web.host_names import is_expected
 from tests.samples import BUDGET, engagement, request
 from tests.system import System

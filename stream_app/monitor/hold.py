@@ -8,8 +8,8 @@ import numpy as np
 from cachetools import LRUCache
 
 from blending.control.hold import Advice, Aim, Holder
-from stream_app.alerts.book import Book
 from stream_app.alerts.rules.rule import Moment
+from stream_app.alerts.tracker import Book
 from stream_app.policy.document import Policy
 from stream_app.store.alerts import Table
 from stream_app.store.corrections import LEASE_KEY, Holding, Lease, holdings_table, lease_table

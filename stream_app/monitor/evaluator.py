@@ -5,19 +5,19 @@ from collections.abc import Callable, Sequence
 import redis
 import structlog
 
-from stream_app.alerts.book import Book
 from stream_app.alerts.rules.budget_drift import BudgetDrift
 from stream_app.alerts.rules.dead_letters import DeadLetters
 from stream_app.alerts.rules.engagement_drop import EngagementDrop
 from stream_app.alerts.rules.no_traffic import NoTraffic
 from stream_app.alerts.rules.policies import InvalidPolicy, NoPolicy
 from stream_app.alerts.rules.rule import Moment, Rule
-from stream_app.alerts.steering import Steering
+from stream_app.alerts.tracker import Book
+from stream_app.config.settings import Settings
 from stream_app.events.alerts import Alert, Kind
-from stream_app.settings import Settings
+from stream_app.monitor.hold import Steering
 from stream_app.store.alerts import AlertStore, Checkpoint
-from stream_app.store.connection import Keyspace
-from stream_app.store.policy_watcher import PolicyWatcher
+from stream_app.store.client.connection import Keyspace
+from stream_app.store.policies.watcher import PolicyWatcher
 from stream_app.store.tallies.evidence import Slates
 from stream_app.store.tallies.reader import TallyReader
 from stream_app.store.tallies.writer import TallyWriter

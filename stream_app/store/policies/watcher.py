@@ -9,11 +9,11 @@ import structlog
 from stream_app.logs import Outage
 from stream_app.policy.scopes import PolicySet
 from stream_app.store.alerts import AlertStore
-from stream_app.store.connection import Keyspace
+from stream_app.store.client.connection import Keyspace
+from stream_app.store.client.transaction import ChangeWatch
 from stream_app.store.corrections import CorrectionReader
-from stream_app.store.ledger import RESTORED, Entry, Ledger, policy_of, replaced_policy
-from stream_app.store.policies import NotSaved, PolicyStore
-from stream_app.store.watch import ChangeWatch
+from stream_app.store.policies.ledger import RESTORED, Entry, Ledger, policy_of, replaced_policy
+from stream_app.store.policies.store import NotSaved, PolicyStore
 
 POLL_SECONDS = 0.2
 

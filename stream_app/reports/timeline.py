@@ -8,9 +8,9 @@ from functools import cache
 import msgspec
 
 from stream_app.policy.document import InvalidPolicy, Policy, policy_from
-from stream_app.store.connection import Keyspace
-from stream_app.store.ledger import Revision
-from stream_app.store.policies import PolicyStore
+from stream_app.store.client.connection import Keyspace
+from stream_app.store.policies.ledger import Revision
+from stream_app.store.policies.store import PolicyStore
 from stream_app.store.tallies import layout
 from stream_app.store.tallies.reader import SeriesTally, TallyReader
 

@@ -4,11 +4,11 @@ import sys
 
 import msgspec
 
-from stream_app.cli.terminal import console, print_json, printable, table
 from stream_app.errors import PlainError
+from stream_app.output.terminal import console, print_json, printable, table
 from stream_app.policy.changes import describe_budget, percent
 from stream_app.policy.document import Policy
-from stream_app.store.ledger import Ledger, Revision, scope_key
+from stream_app.store.policies.ledger import Ledger, Revision, scope_key
 
 
 def print_policies(ledger: Ledger, scope: str | None, as_json: bool) -> None:

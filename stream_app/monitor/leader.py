@@ -10,18 +10,18 @@ from typing import get_args
 
 import redis
 
-from stream_app.alerts.courier import Courier
-from stream_app.alerts.judge import Judge
 from stream_app.alerts.receivers.receiver import Receiver
+from stream_app.alerts.sender import Courier
 from stream_app.concurrency import in_daemon_thread
+from stream_app.config.settings import Settings
 from stream_app.events.alerts import Kind
 from stream_app.kafka.progress import Progress
 from stream_app.logs import Outage
 from stream_app.metrics import Metrics
-from stream_app.settings import Settings
+from stream_app.monitor.evaluator import Judge
 from stream_app.store.alerts import AlertStore
-from stream_app.store.connection import Keyspace
-from stream_app.store.policy_watcher import PolicyWatcher
+from stream_app.store.client.connection import Keyspace
+from stream_app.store.policies.watcher import PolicyWatcher
 from stream_app.store.tallies.writer import TallyWriter
 
 _LEASE_SECONDS = 6.0

@@ -7,15 +7,15 @@ from typing import Literal
 
 import msgspec
 
-from stream_app.alerts.book import firing_alerts
 from stream_app.alerts.rules.budget_drift import series_table
+from stream_app.alerts.tracker import firing_alerts
 from stream_app.events.alerts import Alert
-from stream_app.experiment import Experiment, read_experiment
 from stream_app.policy.document import Policy
+from stream_app.reports.experiment import Experiment, read_experiment
 from stream_app.store.alerts import AlertStore
-from stream_app.store.connection import Keyspace
+from stream_app.store.client.connection import Keyspace
 from stream_app.store.corrections import CorrectionReader
-from stream_app.store.policies import PolicyStore
+from stream_app.store.policies.store import PolicyStore
 from stream_app.store.tallies.experiments import ExperimentReader
 from stream_app.store.tallies.layout import FINE_SECONDS, series_id
 from stream_app.store.tallies.reader import SeriesTally, TallyReader, TypeTally

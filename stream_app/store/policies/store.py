@@ -11,9 +11,9 @@ import redis
 
 from stream_app.errors import PlainError
 from stream_app.policy.document import InvalidPolicy, Policy, policy_from
-from stream_app.store.connection import Keyspace
-from stream_app.store.ledger import Entry, Ledger, Revision
-from stream_app.store.watch import ChangeWatch
+from stream_app.store.client.connection import Keyspace
+from stream_app.store.client.transaction import ChangeWatch
+from stream_app.store.policies.ledger import Entry, Ledger, Revision
 
 HISTORY_LENGTH = 200
 _ATTEMPTS = 200

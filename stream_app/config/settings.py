@@ -13,9 +13,9 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
-from stream_app.errors import PlainError, describe_faults
-from stream_app.secret_files import read_secret_files
-from stream_app.setting_types import (
+from stream_app.config.secret_files import read_secret_files
+from stream_app.config.tls import TlsFiles
+from stream_app.config.types import (
     AnyCase,
     Capitals,
     FilePath,
@@ -28,7 +28,7 @@ from stream_app.setting_types import (
     Token,
     addresses_on,
 )
-from stream_app.tls import TlsFiles
+from stream_app.errors import PlainError, describe_faults
 
 ENV_PREFIX = "SLATEBLEND_"
 TOPIC_KINDS = ("candidates", "impressions", "engagements", "alerts", "dead-letters")

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import msgspec
 
 from stream_app.concurrency import in_batches
+from stream_app.config.settings import TOPIC_KINDS, Settings
 from stream_app.errors import PlainError
 from stream_app.events.dead_letters import Reason, Refusal, dead_letter
 from stream_app.events.json_text import check_size, standard_json
@@ -13,7 +14,6 @@ from stream_app.files.records import FileRecord
 from stream_app.kafka.cluster import ensure_topics, existing_topics
 from stream_app.kafka.publisher import Outgoing, Publisher
 from stream_app.kafka.reader import TopicReader
-from stream_app.settings import TOPIC_KINDS, Settings
 
 
 async def send_records(

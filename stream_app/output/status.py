@@ -6,12 +6,12 @@ from datetime import UTC, datetime
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from stream_app.cli.terminal import counted, printable, table
 from stream_app.durations import describe_duration
 from stream_app.events.alerts import Alert
-from stream_app.experiment import Experiment, MetricLift
+from stream_app.output.terminal import counted, printable, table
 from stream_app.policy.changes import describe_budget
-from stream_app.status import HoldStatus, ScopeStatus, Status, TypeStatus
+from stream_app.reports.experiment import Experiment, MetricLift
+from stream_app.reports.status import HoldStatus, ScopeStatus, Status, TypeStatus
 from stream_app.store.tallies import layout
 
 _STALE_SECONDS = 30

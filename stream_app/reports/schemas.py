@@ -11,7 +11,7 @@ from stream_app.events.engagements import EngagementEvent
 from stream_app.events.impressions import Impression
 from stream_app.events.served import ServedEvent
 from stream_app.policy.document import Policy
-from stream_app.status import Status
+from stream_app.reports.status import Status
 
 _EVENTS: dict[str, type] = {
     "candidates": CandidatesEvent,

@@ -9,11 +9,11 @@ from msgspec.structs import replace
 from stream_app.alerts.receivers import http_receivers
 from stream_app.alerts.receivers.receiver import NotDelivered, Receiver
 from stream_app.alerts.receivers.topic import Topic
+from stream_app.config.settings import Settings
 from stream_app.errors import PlainError
 from stream_app.events.alerts import Alert
 from stream_app.kafka.cluster import ensure_topics
 from stream_app.kafka.publisher import Publisher
-from stream_app.settings import Settings
 
 # Slack takes one message a second.
 _SECONDS_UNTIL_RESOLVED = 1.1

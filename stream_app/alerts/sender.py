@@ -7,8 +7,8 @@ from functools import partial
 
 import structlog
 
-from stream_app.alerts.book import firing_alerts
 from stream_app.alerts.receivers.receiver import ForgetfulReceiver, NotDelivered, Receiver
+from stream_app.alerts.tracker import firing_alerts
 from stream_app.concurrency import in_daemon_thread
 from stream_app.events.alerts import Alert
 from stream_app.metrics import Metrics

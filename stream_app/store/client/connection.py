@@ -13,10 +13,10 @@ from redis.crc import key_slot
 from redis.exceptions import MovedError, NoPermissionError
 from redis.retry import Retry
 
+from stream_app.config.settings import Settings
+from stream_app.config.types import split_addresses
 from stream_app.errors import PlainError
-from stream_app.setting_types import split_addresses
-from stream_app.settings import Settings
-from stream_app.store.primaries import (
+from stream_app.store.client.primaries import (
     Address,
     Directory,
     Misconfigured,

@@ -6,9 +6,9 @@ from typing import Any
 
 from blending.evaluation.estimators import DEFAULT_ESTIMATOR, Estimate, Evaluation
 from blending.evaluation.logged import CannotEvaluate
-from stream_app import plots
-from stream_app.cli.terminal import console, counted, print_json, printable, table
 from stream_app.evaluation.logs import Reward
+from stream_app.output import plots
+from stream_app.output.terminal import console, counted, print_json, printable, table
 
 Figure = tuple[float, tuple[float, float]]
 

@@ -1,0 +1,1 @@
+"""Settings from the environment, with their types, secret files and TLS certificates."""

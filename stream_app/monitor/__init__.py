@@ -1,0 +1,1 @@
+"""The leading monitor's loop: it runs the controllers and evaluates the alert rules."""

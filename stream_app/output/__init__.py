@@ -1,0 +1,1 @@
+"""Tables, progress bars and plots, for the commands and the demo."""

@@ -1,0 +1,1 @@
+"""Read-only documents that the commands and the HTTP API share."""

@@ -1,0 +1,1 @@
+"""The serving path: from a candidates record to its impression."""

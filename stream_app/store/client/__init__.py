@@ -1,0 +1,1 @@
+"""Connections to Redis: single, under Sentinel, or in a Cluster."""
