@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from stream_app.events.dead_letters import Refusal
 from stream_app.reports.schemas import json_schema
+from tests.json_values import json_values
 from tests.samples import BUDGET, engagement, request, served
-from tests.strategies import json_values
 from tests.waiting import wait_until
 
 

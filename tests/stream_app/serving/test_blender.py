@@ -16,8 +16,8 @@ from stream_app.policy.document import policy_from
 from stream_app.policy.scopes import PolicySet
 from stream_app.reports.schemas import json_schema
 from stream_app.serving.blender import blend_record
+from tests.json_values import json_values
 from tests.samples import candidate, encoded, json_lines, request
-from tests.strategies import json_values
 from tests.system import COMMAND, environment
 
 
