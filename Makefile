@@ -7,7 +7,7 @@ help:
 	@echo "make test    run the tests (docs/architecture.md lists the tools that some need)"
 	@echo "make faults  run the slow tests that kill workers and servers under load"
 	@echo "make bench   measure speed and memory against other stream processors"
-	@echo "make lint    run ruff and mypy"
+	@echo "make lint    run ruff, mypy and import-linter"
 	@echo "make reference  write the references of the commands and the library from the code"
 	@echo "make pin     record a release for the compatibility tests: make pin RELEASE=COMMIT"
 	@echo "make clean   remove the virtual environments and downloads"
@@ -28,6 +28,7 @@ lint: .venv/installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+	.venv/bin/lint-imports --no-cache
 
 reference: .venv/installed
 	.venv/bin/python -m tools.reference

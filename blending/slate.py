@@ -6,6 +6,7 @@ from typing import Generic, NamedTuple, Protocol
 import numpy as np
 
 from blending.budget import Budget
+from blending.names import canonical_name
 from blending.pools import C, Pools
 from blending.portable import Floats
 from blending.randomness import RequestRandom
@@ -52,8 +53,23 @@ class Slate(NamedTuple, Generic[C]):
 class Strategy(Protocol):
     #: Whether its expected counts meet the budget while the pools last.
     aims_at_budget: bool
+    #: Whether its slates vary by chance. Only such a log supports off-policy evaluation.
+    is_random: bool
 
     def draw(
         self, pools: Pools[C], budget: Budget | None, size: int, random: RequestRandom
     ) -> Slate[C]:
         """Fill up to `size` positions. The same arguments give the same slate."""
+
+
+def certain_slate(candidates: list[C]) -> Slate[C]:
+    """A slate that leaves nothing to chance. Each type's candidates must be its best, in order."""
+    content_types = [canonical_name(candidate.content_type) for candidate in candidates]
+    counts = dict.fromkeys(content_types, 0)
+    ranks = []
+    for name in content_types:
+        ranks.append(counts[name])
+        counts[name] += 1
+    certain = [1.0] * len(candidates)
+    expected = {name: float(count) for name, count in counts.items()}
+    return Slate(candidates, content_types, ranks, certain, certain, 0.0, expected, {})

@@ -6,8 +6,7 @@ from itertools import islice
 from blending.budget import Budget
 from blending.names import canonical_name
 from blending.pools import C, Pools
-from blending.slate import Slate
-from blending.strategies.score import certain_slate
+from blending.slate import Slate, certain_slate
 
 Shares = tuple[tuple[str, float], ...]
 #: The budgeted types that have candidates, their pools' sizes up to the slate's, and how many

@@ -6,11 +6,13 @@ import pytest
 from hypothesis import settings
 
 from stream_app.demo.servers import embedded_valkey, free_port
+from stream_app.kafka import patches
 from tests.monitoring import Monitor
 from tests.servers.inbox import Inbox
 from tests.servers.kafka import KafkaBroker, missing_tools
 from tests.system import System
 
+patches.install()
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=200
 )

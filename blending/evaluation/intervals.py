@@ -6,14 +6,14 @@ its standard error, and memory does not grow with the number of users.
 """
 
 import hashlib
+import math
+from functools import lru_cache
 
 import numpy as np
 
 from blending.portable import Floats
 
 USER_GROUPS = 128
-
-_NORMAL_975 = 1.959964
 
 
 def user_group(unit: str) -> int:
@@ -26,8 +26,14 @@ def jackknife_variance(left_out: Floats) -> Floats:
     return variance
 
 
+@lru_cache(maxsize=256)
 def student_975(degrees: float) -> float:
-    """Student's t quantile for a 95% interval, by its expansion in 1/degrees."""
-    z = _NORMAL_975
-    terms = [(z**3 + z) / 4, (5 * z**5 + 16 * z**3 + 3 * z) / 96]
-    return float(np.polyval([*terms[::-1], z], 1 / max(degrees, 1)))
+    """Return the 97.5% quantile of Student's t, for any degrees of freedom from 1 up.
+
+    SciPy has this function, but would be the package's largest dependency for one number. With
+    t = √degrees · tan θ, the density of θ is proportional to cos θ to the power of degrees - 1.
+    """
+    degrees = max(degrees, 1)
+    edges = np.linspace(0, min(math.pi / 2, 12 / math.sqrt(degrees)), 2001)
+    mass = np.cumsum(np.cos((edges[:-1] + edges[1:]) / 2) ** (degrees - 1))
+    return math.sqrt(degrees) * math.tan(np.interp(0.95 * mass[-1], mass, edges[1:]))

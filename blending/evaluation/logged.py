@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 from blending.budget import Budget
+from blending.strategies import STRATEGIES
 
 Obstacle = Literal["deterministic", "no_probabilities", "never_shown", "needs_scores"]
 
@@ -59,7 +60,7 @@ class LoggedSlate:
 
 def obstacle_to(slate: LoggedSlate, target: Budget) -> tuple[Obstacle, str] | None:
     """Why the slate cannot speak for the target, with the strategy or content type at fault."""
-    if slate.strategy not in ("multinomial", "even", "at_least", "softmax"):
+    if slate.strategy not in STRATEGIES or not STRATEGIES[slate.strategy].is_random:
         return "deterministic", slate.strategy
     if None in slate.propensities:
         return "no_probabilities", slate.strategy

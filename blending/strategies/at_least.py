@@ -6,9 +6,8 @@ from blending.budget import Budget
 from blending.names import canonical_name, label
 from blending.pools import C, Pools
 from blending.randomness import RequestRandom
-from blending.slate import Slate
+from blending.slate import Slate, certain_slate
 from blending.strategies.multinomial import Multinomial
-from blending.strategies.score import certain_slate
 
 # 0.28 * 25 is a hair above 7 in floating point. Real gaps from a whole count are far larger.
 _ROUNDING = 1e-13
@@ -16,6 +15,7 @@ _ROUNDING = 1e-13
 
 class AtLeast:
     aims_at_budget = True
+    is_random = True
 
     def __init__(self, protect: Iterable[object] | str) -> None:
         names = protect.split(",") if isinstance(protect, str) else protect

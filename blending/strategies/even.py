@@ -16,13 +16,13 @@ from blending.budget import Budget
 from blending.pools import C, Pools
 from blending.propensity.even import ALLOTMENTS
 from blending.randomness import RequestRandom
-from blending.slate import Slate
-from blending.strategies.score import certain_slate
+from blending.slate import Slate, certain_slate
 from blending.supply import fill_with_unbudgeted, supply_in
 
 
 class Even:
     aims_at_budget = True
+    is_random = True
 
     def draw(
         self, pools: Pools[C], budget: Budget | None, size: int, random: RequestRandom

@@ -10,12 +10,12 @@ from blending.budget import Budget
 from blending.names import canonical_name
 from blending.pools import C, Pools
 from blending.randomness import RequestRandom
-from blending.slate import Slate
-from blending.strategies.score import certain_slate
+from blending.slate import Slate, certain_slate
 
 
 class Mmr:
     aims_at_budget = False
+    is_random = False
 
     def __init__(self, lambda_: float = 0.5) -> None:
         if not 0 <= lambda_ <= 1:

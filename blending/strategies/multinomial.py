@@ -19,13 +19,13 @@ from blending.cache import BoundedCache
 from blending.pools import C, Pools
 from blending.propensity.multinomial import PROPENSITY_TABLES
 from blending.randomness import RequestRandom
-from blending.slate import Slate
-from blending.strategies.score import certain_slate
+from blending.slate import Slate, certain_slate
 from blending.supply import Shares, fill_with_unbudgeted, supply_in
 
 
 class Multinomial:
     aims_at_budget = True
+    is_random = True
 
     def draw(
         self, pools: Pools[C], budget: Budget | None, size: int, random: RequestRandom

@@ -12,8 +12,7 @@ from blending.budget import Budget
 from blending.names import canonical_name, label
 from blending.pools import C, Pools
 from blending.randomness import RequestRandom
-from blending.slate import MAX_POSITIONS, Slate
-from blending.strategies.score import certain_slate
+from blending.slate import MAX_POSITIONS, Slate, certain_slate
 
 
 class _Pin(NamedTuple):
@@ -26,6 +25,7 @@ class _Pin(NamedTuple):
 
 class Pinned:
     aims_at_budget = False
+    is_random = False
 
     def __init__(self, pins: Mapping[Any, Any]) -> None:
         self._pins = dict(sorted((_position(key), _pin(value)) for key, value in pins.items()))

@@ -15,8 +15,7 @@ from blending.pools import C, Pools
 from blending.portable import Floats
 from blending.propensity.race import time_step
 from blending.randomness import RequestRandom
-from blending.slate import Slate
-from blending.strategies.score import certain_slate
+from blending.slate import Slate, certain_slate
 
 # A gap between neighbouring logits is cut to this. Odds of e^-40 are finer than the random numbers,
 # so no draw changes, and scores of any size stay finite.
@@ -29,6 +28,7 @@ _RESCALE_BELOW = 1e-100
 
 class Softmax:
     aims_at_budget = False
+    is_random = True
 
     def __init__(self, temperature: float = 1.0) -> None:
         if not 0 < temperature < math.inf:

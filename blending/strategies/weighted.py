@@ -11,12 +11,12 @@ from blending.budget import Budget
 from blending.names import canonical_name, label
 from blending.pools import C, Pools
 from blending.randomness import RequestRandom
-from blending.slate import Slate
-from blending.strategies.score import certain_slate
+from blending.slate import Slate, certain_slate
 
 
 class Weighted:
     aims_at_budget = False
+    is_random = False
 
     def __init__(self, weights: Mapping[Any, float]) -> None:
         self.weights = {canonical_name(label(name)): float(w) for name, w in weights.items()}

@@ -27,10 +27,10 @@ def test(topic: bool) -> int:
     from stream_app.alerts.sample import try_receivers
     from stream_app.config.settings import load_settings
     from stream_app.errors import PlainError
-    from stream_app.logs import configure_logs
+    from stream_app.kafka.startup import prepare_process
 
     settings = load_settings()
-    configure_logs(settings)
+    prepare_process(settings)
     faults = uvloop.run(try_receivers(settings, with_topic=topic))
     if not faults:
         raise PlainError(

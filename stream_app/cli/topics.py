@@ -29,12 +29,12 @@ def send(file: str, topic: str) -> int:
 
     from stream_app.config.settings import load_settings
     from stream_app.files.text import TextSource
+    from stream_app.kafka.startup import prepare_process
     from stream_app.kafka.transfer import send_records
-    from stream_app.logs import configure_logs
     from stream_app.output.terminal import counted, records_with_progress
 
     settings = load_settings()
-    configure_logs(settings)
+    prepare_process(settings)
     name = settings.topic(topic)
     with TextSource(file) as source:
         sent, refused = uvloop.run(send_records(settings, name, records_with_progress(source)))
@@ -66,11 +66,11 @@ def tail(topic: str, from_beginning: bool, dump: bool, count: int | None) -> Non
     import uvloop
 
     from stream_app.config.settings import load_settings
+    from stream_app.kafka.startup import prepare_process
     from stream_app.kafka.transfer import print_topic
-    from stream_app.logs import configure_logs
 
     settings = load_settings()
-    configure_logs(settings)
+    prepare_process(settings)
     # Ctrl-C is the normal end of following, but leaves a dump incomplete.
     with contextlib.suppress(*[KeyboardInterrupt] * (not dump)):
         uvloop.run(print_topic(settings, topic, from_beginning, dump, count))

@@ -22,9 +22,9 @@ def traffic(budget: str | None) -> None:
     from stream_app.concurrency import until_signalled
     from stream_app.config.settings import load_settings
     from stream_app.demo.feed import feed
-    from stream_app.logs import configure_logs
+    from stream_app.kafka.startup import prepare_process
 
     policy = None if budget is None else budget_policy(budget)
     settings = load_settings()
-    configure_logs(settings)
+    prepare_process(settings)
     uvloop.run(until_signalled(feed(settings, policy)))

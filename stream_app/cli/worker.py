@@ -35,11 +35,11 @@ def worker(role: str) -> None:
 
     from stream_app.config.settings import load_settings
     from stream_app.errors import PlainError
-    from stream_app.logs import configure_logs
+    from stream_app.kafka.startup import prepare_process
     from stream_app.worker import run_worker
 
     settings = load_settings()
-    configure_logs(settings)
+    prepare_process(settings)
     # A full collection of the imported modules' objects stalls every request for tens of
     # milliseconds, and records live too briefly to be worth collecting often.
     gc.freeze()

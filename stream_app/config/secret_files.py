@@ -4,8 +4,8 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+from stream_app.encoding import sniff_encoding
 from stream_app.errors import PlainError
-from stream_app.files.text import sniff_encoding
 
 SUFFIX = "_FILE"
 

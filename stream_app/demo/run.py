@@ -18,7 +18,7 @@ from stream_app.demo import servers
 from stream_app.demo.scoreboard import Scoreboard
 from stream_app.demo.session import Session
 from stream_app.files.text import TextSource
-from stream_app.logs import configure_logs
+from stream_app.kafka.startup import prepare_process
 from stream_app.output.terminal import console
 from stream_app.policy.document import Policy
 from stream_app.policy.scopes import EVERYWHERE
@@ -45,7 +45,7 @@ def run_demo(policy: Policy, file: str | None, seconds: float | None) -> int:
             http_port=servers.free_port(given.http_port),
             api_token=SecretStr(token := secrets.token_hex(12)),
         )
-        configure_logs(settings)
+        prepare_process(settings)
         with redis_session(settings) as keyspace:
             store = PolicyStore(keyspace)
             store.set_fields(EVERYWHERE, policy.as_document(), "demo")

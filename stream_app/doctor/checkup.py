@@ -11,7 +11,7 @@ from stream_app.doctor.receivers import check_receivers
 from stream_app.doctor.store import check_policies, check_redis
 from stream_app.doctor.topics import check_kafka
 from stream_app.errors import PlainError
-from stream_app.logs import configure_logs
+from stream_app.kafka.startup import prepare_process
 
 
 async def check_everything() -> dict[str, list[Finding]]:
@@ -20,7 +20,7 @@ async def check_everything() -> dict[str, list[Finding]]:
         settings = load_settings()
     except PlainError as error:
         return {"settings": [fault(error), *misspelt_variables()]}
-    configure_logs(settings)
+    prepare_process(settings)
     kafka, redis, receivers = await asyncio.gather(
         check_kafka(settings),
         in_daemon_thread(partial(check_redis, settings)),

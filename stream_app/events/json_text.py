@@ -8,8 +8,8 @@ import msgspec
 import numpy as np
 from msgspec import UNSET, Raw, UnsetType
 
+from stream_app.encoding import sniff_encoding
 from stream_app.events.dead_letters import Reason, Refusal
-from stream_app.files.text import sniff_encoding
 from stream_app.limits import MAX_NESTING, MAX_RECORD_BYTES
 
 T = TypeVar("T")

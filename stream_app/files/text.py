@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import Self
 
+from stream_app.encoding import SNIFF_BYTES, sniff_encoding
 from stream_app.errors import PlainError
 
 _CHUNK_BYTES = 256 * 2**10
-_SNIFF_BYTES = 8
 _GZIP = b"\x1f\x8b"
 _OTHER_FORMATS = {
     b"PK\x03\x04": "a zip archive or a spreadsheet",
@@ -25,24 +25,6 @@ _OTHER_FORMATS = {
     b"%PDF": "a PDF",
     b"\x89PNG": "a picture",
 }
-# Where the zero bytes fall among four ASCII characters, for text without a byte-order mark.
-_ENCODING_BY_ZEROS: dict[tuple[bool, ...], str] = {
-    (False, True, False, True, False, True, False, True): "utf-16-le",
-    (True, False, True, False, True, False, True, False): "utf-16-be",
-    (False, True, True, True, False, True, True, True): "utf-32-le",
-    (True, True, True, False, True, True, True, False): "utf-32-be",
-}
-
-
-def sniff_encoding(data: bytes) -> str:
-    """The name of a codec that also drops the byte-order mark."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if 0 not in data[:2]:
-        return "utf-8-sig"
-    return _ENCODING_BY_ZEROS.get(tuple(not byte for byte in data[:_SNIFF_BYTES]), "utf-8-sig")
 
 
 class _Replay(io.RawIOBase):
@@ -123,7 +105,7 @@ class TextSource:
 
 def _read_head(read: Callable[[int], bytes]) -> bytes:
     head = b""
-    while len(head) < _SNIFF_BYTES and (more := read(_SNIFF_BYTES - len(head))):
+    while len(head) < SNIFF_BYTES and (more := read(SNIFF_BYTES - len(head))):
         head += more
     return head
 

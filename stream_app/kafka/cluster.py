@@ -11,7 +11,8 @@ from aiokafka.client import AIOKafkaClient
 
 from stream_app.config.settings import Settings
 from stream_app.errors import NotReady
-from stream_app.kafka.patches import closed_sockets, lenient_headers
+from stream_app.kafka import patches
+from stream_app.kafka.patches.internals import network_client
 from stream_app.kafka.security import security_options, why_unreachable
 from stream_app.limits import MAX_RECORD_BYTES
 
@@ -23,9 +24,8 @@ _CHECKS_AFTER_CREATION = 25
 
 
 def client_options(settings: Settings) -> dict[str, Any]:
-    """What every aiokafka client is created with. It also mends defects of aiokafka."""
-    closed_sockets.install()
-    lenient_headers.install()
+    """Return the options that every aiokafka client is created with."""
+    patches.check_installed()
     brokers = settings.kafka_brokers.split(",")
     return {"bootstrap_servers": brokers, "client_id": "slateblend", **security_options(settings)}
 
@@ -45,7 +45,7 @@ async def ensure_topics(settings: Settings, topics: Iterable[str]) -> None:
         missing = [topic for topic in topics if topic not in existing]
         refusals = await _create(admin, settings, missing) if missing else {}
         for topic in missing:
-            if not await _has_leaders(admin._client, topic, patient=topic not in refusals):
+            if not await _has_leaders(network_client(admin), topic, patient=topic not in refusals):
                 why = refusals.get(topic, "it has no leader yet")
                 raise NotReady(f"the topic {topic}", f"create it, as this client could not: {why}")
 
@@ -74,9 +74,9 @@ async def _create(
 ) -> dict[str, str]:
     """Why each topic that was not created was refused."""
     unsupported = dict.fromkeys(topics, "the broker does not take requests to create topics")
-    if admin._client.cluster.controller is None:
+    if network_client(admin).cluster.controller is None:
         return unsupported
-    replicas = settings.topic_replicas or min(3, len(admin._client.cluster.brokers()))
+    replicas = settings.topic_replicas or min(3, len(network_client(admin).cluster.brokers()))
     config = {"max.message.bytes": str(MAX_MESSAGE_BYTES)}
     wanted = [
         NewTopic(t, settings.topic_partitions, replicas, topic_configs=config) for t in topics

@@ -8,12 +8,12 @@ from typing import Any
 
 import structlog
 from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, ConsumerRecord, TopicPartition
-from aiokafka.consumer.fetcher import OffsetResetStrategy
 from aiokafka.errors import KafkaError, NoOffsetForPartitionError, OffsetOutOfRangeError
 
 from stream_app.config.settings import Settings
 from stream_app.errors import PlainError
 from stream_app.kafka.cluster import client_options, explain
+from stream_app.kafka.patches import internals
 from stream_app.kafka.security import why_unreachable
 
 _MAX_BACKLOG_RECORDS = 5000
@@ -182,8 +182,7 @@ class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
 
     def _start_at_oldest(self, partitions: Iterable[TopicPartition]) -> None:
         self._reading_since = time.time()
-        for partition in filter(self.kafka._subscription.is_assigned, partitions):
-            self.kafka._fetcher.request_offset_reset([partition], OffsetResetStrategy.EARLIEST)
+        internals.reset_to_oldest(self.kafka, partitions)
 
     async def _have_handled(self, batch: Batch) -> None:
         self.batch_out_since = time.monotonic()
@@ -201,8 +200,7 @@ class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
         now = time.monotonic()
         if self.partitions is not None and now - self._positions_noted_at > _COMMIT_SECONDS / 2:
             self._positions_noted_at = now
-            positions = self.kafka._subscription.subscription.assignment.all_consumed_offsets()
-            self.acknowledged.update({tp: at.offset for tp, at in positions.items()})
+            self.acknowledged.update(internals.positions(self.kafka))
 
     async def _commit_acknowledged(self) -> None:
         """A commit that fails costs repeats, never a loss, so it is no reason to stop at once.

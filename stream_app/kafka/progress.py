@@ -8,6 +8,7 @@ from aiokafka import TopicPartition
 from aiokafka.errors import KafkaError
 
 from stream_app.kafka.consumer import BatchConsumer
+from stream_app.kafka.patches import internals
 
 _SECONDS_BETWEEN_LOOKS = 2
 
@@ -32,7 +33,7 @@ class Progress:
         lag = {}
         waiting = {(r.topic, r.partition): r.offset for r in reversed(self._consumer.backlog)}
         for partition in self._consumer.partitions or ():
-            state = self._kafka._subscription.subscription.assignment.state_value(partition)
+            state = internals.partition_state(self._kafka, partition)
             if state.has_valid_position:
                 end = max(state.lso or 0, self._ends.get(partition, 0))
                 lag[partition] = max(0, end - waiting.get(partition, state.position))

@@ -14,6 +14,8 @@ from aiokafka import AIOKafkaProducer, errors
 from stream_app.config.settings import Settings
 from stream_app.errors import PlainError
 from stream_app.kafka.cluster import MAX_MESSAGE_BYTES, client_options, explain
+from stream_app.kafka.patches import internals
+from stream_app.kafka.patches.error_codes import InvalidRecordError
 from stream_app.kafka.security import why_unreachable
 
 Headers = Sequence[tuple[str, bytes | None]]
@@ -25,13 +27,7 @@ _REQUEST_SECONDS = 15
 log = structlog.get_logger()
 
 
-class _InvalidRecordError(errors.BrokerResponseError):  # type: ignore[misc]
-    """aiokafka does not know this code, and would report an unknown error."""
-
-    errno, message = 87, "INVALID_RECORD"
-
-
-_REFUSALS = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError, _InvalidRecordError)
+_REFUSALS = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError, InvalidRecordError)
 
 
 class Outgoing(NamedTuple):
@@ -41,9 +37,10 @@ class Outgoing(NamedTuple):
 
 
 def partition_of(key: bytes, partitions: int) -> int:
-    """Where Kafka's Java client would put the key: MurmurHash2, by whole words.
+    """Return the partition that Kafka's Java client would choose for this key (MurmurHash2).
 
-    aiokafka's own goes byte by byte, and took a twentieth of the worker's time.
+    aiokafka has a `murmur2`, but it works byte by byte in Python and took a twentieth of the
+    worker's time. This one reads whole words, and a test holds the two to the same results.
     """
     factor, mask, words = 0x5BD1E995, 0xFFFFFFFF, len(key) // 4
     state = 0x9747B28C ^ len(key)
@@ -58,7 +55,6 @@ def partition_of(key: bytes, partitions: int) -> int:
 
 class Publisher:
     def __init__(self, settings: Settings) -> None:
-        errors.kafka_errors.setdefault(_InvalidRecordError.errno, _InvalidRecordError)
         self._settings = settings
         self._turns = count()
         # Not idempotent: in aiokafka, one refused batch would break its partition's sequence
@@ -82,7 +78,7 @@ class Publisher:
 
     async def __aexit__(self, *_: object) -> None:
         # Anything still unsent was never acknowledged, so there is no reason to wait for it.
-        self._producer._message_accumulator.fail_all(errors.ProducerClosed())
+        internals.discard_unsent(self._producer)
         await asyncio.wait([asyncio.ensure_future(self._producer.stop())], timeout=1)
 
     async def deliver(self, topic: str, records: Sequence[Outgoing]) -> dict[int, str]:
@@ -140,7 +136,7 @@ class Publisher:
                     continue
                 refused[indices[0]] = (
                     f"fails the broker's validation for {topic}"
-                    if isinstance(error, _InvalidRecordError)
+                    if isinstance(error, InvalidRecordError)
                     else f"is too large for max.message.bytes of {topic}"
                 )
             except errors.KafkaError as error:

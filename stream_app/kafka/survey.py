@@ -11,6 +11,7 @@ from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 from stream_app.config.settings import Settings
 from stream_app.errors import PlainError
 from stream_app.kafka.cluster import admin_client
+from stream_app.kafka.patches.internals import network_client
 from stream_app.kafka.patches.topic_rights import missing_rights
 
 
@@ -33,8 +34,10 @@ class Survey(NamedTuple):
 async def survey(settings: Settings, topics: Sequence[str], groups: Sequence[str]) -> Survey:
     """Raises PlainError."""
     async with admin_client(settings) as admin:
-        brokers = list(admin._client.cluster.brokers())
-        reached = await asyncio.gather(*(admin._client.ready(each.nodeId) for each in brokers))
+        brokers = list(network_client(admin).cluster.brokers())
+        reached = await asyncio.gather(
+            *(network_client(admin).ready(each.nodeId) for each in brokers)
+        )
         for broker, is_reached in zip(brokers, reached, strict=True):
             if not is_reached:
                 raise PlainError(
@@ -50,7 +53,7 @@ async def survey(settings: Settings, topics: Sequence[str], groups: Sequence[str
         }
         forbidden = [group for group in groups if await _is_forbidden(admin, group)]
         return Survey(
-            len(brokers), found, forbidden, await missing_rights(admin._client, list(found))
+            len(brokers), found, forbidden, await missing_rights(network_client(admin), list(found))
         )
 
 

@@ -13,6 +13,7 @@ from aiokafka import TopicPartition
 
 from stream_app.errors import PlainError
 from stream_app.kafka.consumer import REBALANCE_SECONDS, BatchConsumer
+from stream_app.kafka.patches import internals
 
 WORRYING_SECONDS = 10
 # An agent's own time-out on a write names the cause better, so it gets to end first.
@@ -96,18 +97,20 @@ class Watchdog:
 
     def _need_not_be_fetched(self, partition: TopicPartition) -> bool:
         """Its records wait their turn, or it is offline, which no other worker could mend."""
-        leader = self._kafka._client.cluster.leader_for_partition(partition)
-        return partition in self._kafka._fetcher._records or leader == -1
+        leader = internals.network_client(self._kafka).cluster.leader_for_partition(partition)
+        return internals.has_buffered_records(self._kafka, partition) or leader == -1
 
     async def _broker_answers(self) -> bool:
-        update = asyncio.ensure_future(self._kafka._client.force_metadata_update())
+        update = asyncio.ensure_future(
+            internals.network_client(self._kafka).force_metadata_update()
+        )
         await asyncio.wait([update], timeout=2)
         answered = update.done() and not update.cancelled() and bool(update.result())
         # A broker that has come back without the topics is no use until a restart creates them.
         return answered and all(map(self._kafka.partitions_for_topic, self._kafka.subscription()))
 
     def _check_tasks(self) -> None:
-        for task in (self._kafka._client._sync_task, self._kafka._fetcher._fetch_task):
+        for task in internals.background_tasks(self._kafka):
             if task.done():
                 cause = None if task.cancelled() else task.exception()
                 raise PlainError(f"a task of the Kafka client has died ({cause!r})") from cause

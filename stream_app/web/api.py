@@ -11,8 +11,8 @@ from aiohttp import web
 from stream_app.alerts.tracker import firing_alerts
 from stream_app.concurrency import in_daemon_thread
 from stream_app.durations import parse_duration
+from stream_app.encoding import sniff_encoding
 from stream_app.errors import PlainError
-from stream_app.files.text import sniff_encoding
 from stream_app.policy.document import load_json, parse_policy
 from stream_app.policy.scopes import canonical_scope
 from stream_app.reports.preview import PreviewRequest, preview

@@ -1,1 +1,24 @@
-"""Every use of aiokafka's private parts."""
+"""Every use of aiokafka's private parts, which is why its minor version is pinned.
+
+`install` works around defects of aiokafka for the whole process. internals.py reads what its
+public interface does not show, and topic_rights.py sends a request that it lacks.
+"""
+
+from stream_app.kafka.patches import closed_sockets, error_codes, lenient_headers
+
+_installed = False
+
+
+def install() -> None:
+    """Patch aiokafka. A process must call this before it creates its first Kafka client."""
+    global _installed
+    closed_sockets.install()
+    error_codes.install()
+    lenient_headers.install()
+    _installed = True
+
+
+def check_installed() -> None:
+    """Raise RuntimeError if `install` was not called: the defects would show only under faults."""
+    if not _installed:
+        raise RuntimeError("call stream_app.kafka.patches.install() before creating a client")

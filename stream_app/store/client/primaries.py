@@ -1,7 +1,14 @@
-"""Connections that find their primary anew each time, under Sentinel or in a Cluster.
+"""Redis connections that look up their primary on each connect, under Sentinel or in a Cluster.
 
 Every transaction and script here touches one slot, so a plain client of that slot's primary is
-enough. It follows no ASK: while a slot moves, a script could not see all of its keys, so it waits.
+enough. redis-py's own routing is not used, for these reasons:
+
+- Its Sentinel client leaves a primary only when that refuses a write. After a planned failover the
+  old primary accepts writes for ten seconds, and they are lost. `Primary.follow` polls instead.
+- Its Cluster client follows ASK redirections and retries by itself. While a slot moves, a script
+  cannot see all of its keys on either node, so it must wait, and only the caller knows what is safe
+  to repeat.
+- WAIT confirms only the writes of its own connection, which the Cluster client does not expose.
 """
 
 import threading

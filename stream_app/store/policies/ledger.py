@@ -13,8 +13,8 @@ from typing import Any, Literal
 import msgspec
 
 from blending.cache import BoundedCache
+from stream_app.encoding import sniff_encoding
 from stream_app.errors import PlainError
-from stream_app.files.text import sniff_encoding
 from stream_app.limits import MAX_SCOPES
 from stream_app.policy.changes import describe_changes
 from stream_app.policy.document import InvalidPolicy, Policy, parse_policy

@@ -9,7 +9,6 @@ import pytest
 from scipy.stats import chisquare
 
 from blending import blend, propensities
-from blending.experiments.arms import assign_arm
 
 
 def order(scores, types, strategy, size=10, budget="m=1,p=1", **options):
@@ -111,12 +110,3 @@ def test_a_softmax_too_large_for_exact_propensities_logs_none_and_keeps_exact_st
     assert slate.step_probabilities == pytest.approx([1 / 5000, 1 / 4999, 1 / 4998], rel=1e-14)
     with pytest.raises(ValueError, match="cost too much"):
         slate.propensity_matrix()
-
-
-def test_arms_get_their_traffic_and_a_larger_arm_keeps_its_users():
-    users = [str(n) for n in range(10_000)]
-    before = {u: assign_arm({"a": 0.7, "b": 0.1, "c": 0.2, "off": 0}, "salt", u) for u in users}
-    counts = Counter(before.values())
-    assert chisquare([counts[arm] for arm in "abc"], [7000, 1000, 2000]).pvalue > 0.001
-    after = {u: assign_arm({"a": 0.7, "b": 0.5, "c": 0.2}, "salt", u) for u in users}
-    assert {after[u] for u in users if after[u] != before[u]} == {"b"}

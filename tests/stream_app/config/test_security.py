@@ -197,7 +197,7 @@ def test_a_worker_with_a_wrong_password_says_so_and_stops(system, scram, name):
 
 def test_the_kubernetes_manifests_run_as_processes(system, scram, redis_server, tmp_path):
     """Their own arguments, settings and probes, with this test's addresses and Secret."""
-    folder = Path(__file__).parents[2] / "deploy" / "kubernetes"
+    folder = Path(__file__).parents[3] / "deploy" / "kubernetes"
     data = yaml.safe_load((folder / "settings.yaml").read_text())["data"]
     url = f"rediss://app:{quote(REDIS_PASSWORD, safe='')}@{redis_server.address}/0"
     secret = {"kafka-password": KAFKA_PASSWORD, "redis-url": url, "api-token": "t0ken"}
