@@ -10,8 +10,8 @@ import msgspec
 from benchmarks import report
 from benchmarks.workload import BUDGET, POLICIES, POOLS, request
 from blending.propensity.even import ALLOTMENTS
-from blending.propensity.multinomial import PROPENSITY_TABLES
-from stream_app.events.dead_letters import Refusal
+from blending.propensity.multinomial import MULTINOMIAL_TABLES
+from stream_app.events.dead_letters import InvalidRecord
 from stream_app.policy.document import policy_from
 from stream_app.policy.scopes import PolicySet
 from stream_app.serving.blender import blend_record
@@ -50,7 +50,7 @@ def _many(pools: dict[str, int] = POOLS, count: int = 1000, **fields: object) ->
 
 
 def _refused(payload: bytes) -> None:
-    with contextlib.suppress(Refusal):
+    with contextlib.suppress(InvalidRecord):
         blend_record(payload, POLICIES, "0")
         raise AssertionError("the record was not refused")
 
@@ -61,7 +61,7 @@ def _microseconds(cases: dict[str, Case], rounds: int = ROUNDS) -> dict[str, lis
     for _ in range(1 + rounds):
         for name, (function, payloads) in cases.items():
             if name.endswith("varying") or len(payloads) == 1:
-                PROPENSITY_TABLES.clear()
+                MULTINOMIAL_TABLES.clear()
                 ALLOTMENTS.clear()
             started = time.process_time()
             for payload in payloads:

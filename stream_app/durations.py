@@ -2,7 +2,7 @@
 
 import re
 
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 
 _UNITS = {"week": 604800, "day": 86400, "hour": 3600, "minute": 60, "second": 1}
 _PART = re.compile(r"\s*(\d{1,9}(?:\.\d+)?)\s*([a-z]+)")
@@ -25,7 +25,7 @@ def parse_duration(text: str) -> float:
         for _, unit in parts
     ]
     if not parts or not all(sizes) or _PART.sub("", typed):
-        raise PlainError(
+        raise UserError(
             f"{text!r} is not a span of time: write a number and a unit, as in 15m, 1h or 7d"
         )
     return sum(float(number) * size for (number, _), size in zip(parts, sizes, strict=True))

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from pydantic import ValidationError
 
 
-class PlainError(Exception):
+class UserError(Exception):
     """The message names the cause and, where there is one, the remedy."""
 
 
-class NotReady(PlainError):
+class NotReady(UserError):
     """A server cannot be used yet, but waiting may help."""
 
     def __init__(self, awaited: str, remedy: str) -> None:
@@ -24,7 +24,7 @@ def causes_of(error: BaseException | None) -> Iterator[BaseException]:
         error = error.__cause__ or error.__context__
 
 
-def describe_faults(error: ValidationError, prefix: str = "") -> str:
+def describe_validation_errors(error: ValidationError, prefix: str = "") -> str:
     """Pydantic's faults as 'field: what is wrong', without their values, which may be secrets."""
     faults = []
     for fault in error.errors(include_url=False, include_input=False)[:5]:

@@ -3,31 +3,31 @@
 import time
 
 from stream_app.kafka.transport import BatchApp
-from stream_app.kafka.watchdog import WORRYING_SECONDS
+from stream_app.kafka.watchdog import STALL_WARNING_SECONDS
 from stream_app.logs import Outage
 from stream_app.metrics import Metrics
 from stream_app.store.policies.watcher import PolicyWatcher
 
 
 class Health:
-    """The worker keeps `apps` and `holdups` current. A list of faults is empty when all is well."""
+    """Answers the liveness and readiness probes from state that the worker keeps current."""
 
     def __init__(self, policies: PolicyWatcher, stall_seconds: float) -> None:
         self._policies, self._stall_seconds = policies, stall_seconds
         #: By role.
         self.apps: dict[str, BatchApp] = {}
         #: Why it has not started yet, or is stopping.
-        self.holdups: dict[object, str] = {}
+        self.startup_blockers: dict[object, str] = {}
         self.tallies_outage: Outage | None = None
 
-    def stalls(self) -> list[str]:
+    def liveness_failures(self) -> list[str]:
         """What a restart might mend. It would not mend a Redis that is away."""
         return self._stalls_over(self._stall_seconds)
 
-    def obstacles(self) -> list[str]:
-        if self.holdups or not self.apps:
-            return list(self.holdups.values()) or ["starting"]
-        faults = self._stalls_over(min(WORRYING_SECONDS, self._stall_seconds))
+    def readiness_failures(self) -> list[str]:
+        if self.startup_blockers or not self.apps:
+            return list(self.startup_blockers.values()) or ["starting"]
+        faults = self._stalls_over(min(STALL_WARNING_SECONDS, self._stall_seconds))
         faults += [
             f"joining the group {app.batches.group}"
             for app in self.apps.values()
@@ -35,7 +35,7 @@ class Health:
         ]
         # Blending goes on under the last good policies, but a monitor can do nothing.
         waited = max(self._policy_age(), self._tallies_wait())
-        if "blend" not in self.apps and waited > WORRYING_SECONDS:
+        if "blend" not in self.apps and waited > STALL_WARNING_SECONDS:
             faults.append(f"Redis has been away, or has refused the tallies, for {waited:.0f} s")
         return faults
 

@@ -9,7 +9,7 @@ import structlog
 from stream_app.config.settings import Settings
 
 # These repeat each failed attempt several times a second. The worker reports the outcome itself.
-_CHATTY_LIBRARIES = ("aiokafka", "faust", "mode", "stream_app.kafka.transport")
+_NOISY_LOGGERS = ("aiokafka", "faust", "mode", "stream_app.kafka.transport")
 
 
 class Outage:
@@ -75,5 +75,5 @@ def configure_logs(settings: Settings) -> None:
     debugging = level == logging.DEBUG
     logging.basicConfig(level=logging.INFO if debugging else logging.WARNING, handlers=[handler])
     logging.getLogger("aiohttp.server").addFilter(_WithoutTheRequest())
-    for name in _CHATTY_LIBRARIES:
+    for name in _NOISY_LOGGERS:
         logging.getLogger(name).setLevel(logging.INFO if debugging else logging.CRITICAL + 1)

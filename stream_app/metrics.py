@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 
 from stream_app.events.dead_letters import Reason
 from stream_app.policy.scopes import PolicySet
-from stream_app.store.tallies.evidence import Slates
+from stream_app.store.tallies.evidence import SlateCounts
 from stream_app.store.tallies.layout import OTHER
 
 MAX_EXPOSURE_SERIES = 2000
@@ -62,7 +62,7 @@ class Metrics:
         for reason in Reason:
             self.dead_letters.labels(reason.value)
 
-    def count_exposure(self, slates: Slates, policies: PolicySet) -> None:
+    def count_exposure(self, slates: SlateCounts, policies: PolicySet) -> None:
         """Only names from live policies become labels, so producers cannot add any."""
         group, positions = slates.group, float(slates.lengths.sum())
         live = policies.policy_of(group.scope, group.arm)

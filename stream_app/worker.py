@@ -10,19 +10,19 @@ import redis
 import structlog
 
 from stream_app.agents.blend import BlendAgent
-from stream_app.agents.dead_letters import DeadLetterOutlet
+from stream_app.agents.dead_letters import DeadLetterWriter
 from stream_app.agents.monitor import MONITORED_TOPICS, MonitorAgent
 from stream_app.alerts.receivers import http_receivers
-from stream_app.alerts.receivers.topic import Topic
+from stream_app.alerts.receivers.topic import TopicReceiver
 from stream_app.concurrency import first_of, in_daemon_thread
 from stream_app.config.settings import Settings
-from stream_app.errors import NotReady, PlainError
+from stream_app.errors import NotReady, UserError
 from stream_app.health import Health
 from stream_app.kafka.cluster import ensure_topics
 from stream_app.kafka.publisher import Publisher
 from stream_app.kafka.transport import BatchApp
 from stream_app.metrics import Metrics
-from stream_app.monitor.leader import AlertService
+from stream_app.monitor.leader import MonitorLoop
 from stream_app.store.client import connection
 from stream_app.store.policies.watcher import PolicyWatcher
 from stream_app.store.tallies.writer import TallyWriter
@@ -59,7 +59,7 @@ async def run_worker(settings: Settings, role: str) -> None:
             log.warning("No policy is set yet: see `slateblend budget set`.")
 
         publisher = await stack.enter_async_context(Publisher(settings))
-        dead_letters = DeadLetterOutlet(publisher, settings.topic("dead-letters"), metrics)
+        dead_letters = DeadLetterWriter(publisher, settings.topic("dead-letters"), metrics)
         apps, background, closers = [], [], []
         if "blend" in roles:
             blend = BlendAgent(settings, policies, publisher, dead_letters, metrics)
@@ -70,8 +70,8 @@ async def run_worker(settings: Settings, role: str) -> None:
             health.tallies_outage = monitor.outage
             topics = [settings.topic(kind) for kind in MONITORED_TOPICS]
             apps.append(BatchApp(settings, "monitor", topics, monitor))
-            receivers.append(Topic(publisher, settings.topic("alerts")))
-            alerts = AlertService(
+            receivers.append(TopicReceiver(publisher, settings.topic("alerts")))
+            alerts = MonitorLoop(
                 keyspace, settings, policies, apps[-1].progress, receivers, metrics
             )
             closers.append(alerts.stop)
@@ -83,7 +83,7 @@ async def run_worker(settings: Settings, role: str) -> None:
         names = [receiver.name for receiver in receivers]
         log.info("Worker started.", role=role, namespace=settings.namespace, receivers=names)
         await first_of(stop.wait(), *background, *map(_run_until_crashed, apps))
-        health.holdups[stop] = "stopping"
+        health.startup_blockers[stop] = "stopping"
         await _drain(apps, settings.shutdown_seconds, stop)
     log.info("Worker stopped.")
 
@@ -96,7 +96,7 @@ async def _close(closers: list[Callable[[], Awaitable[None]]]) -> None:
 async def _run_until_crashed(app: BatchApp) -> None:
     await app.start()
     await app.wait_until_stopped()
-    raise app.crash_reason or PlainError(f"the agent of {app.conf.id} has ended")
+    raise app.crash_reason or UserError(f"the agent of {app.conf.id} has ended")
 
 
 async def _drain(apps: list[BatchApp], seconds: float, stop: asyncio.Event) -> None:
@@ -108,7 +108,7 @@ async def _drain(apps: list[BatchApp], seconds: float, stop: asyncio.Event) -> N
     if unfinished := [drain for drain in drains if not drain.done()]:
         for drain in unfinished:
             drain.cancel()
-        raise PlainError("stopped with records unconfirmed; the next worker will handle them again")
+        raise UserError("stopped with records unconfirmed; the next worker will handle them again")
 
 
 async def _wait_for_servers(
@@ -120,9 +120,9 @@ async def _wait_for_servers(
         try:
             await in_daemon_thread(policies.refresh)
         except redis.RedisError as error:
-            if not connection.is_passing(error, settings):
-                raise PlainError(connection.explain(error, settings)) from None
-            remedy = connection.remedy_for_silence(error, settings)
+            if not connection.is_transient(error, settings):
+                raise UserError(connection.explain(error, settings)) from None
+            remedy = connection.remedy_for_no_answer(error, settings)
             raise NotReady(f"Redis at {settings.redis_address}", remedy) from None
 
     async def have_topics() -> None:
@@ -137,10 +137,10 @@ async def _keep_trying(attempt: Callable[[], Awaitable[None]], health: Health) -
     while True:
         try:
             await attempt()
-            health.holdups.pop(attempt, None)
+            health.startup_blockers.pop(attempt, None)
             return
         except NotReady as error:
-            health.holdups[attempt] = f"waiting for {error.awaited}"
+            health.startup_blockers[attempt] = f"waiting for {error.awaited}"
             sentence = f"Waiting for {error.awaited}: {error.remedy}."
             if sentence != said or time.monotonic() - said_at > _SECONDS_BETWEEN_REMINDERS:
                 said, said_at = sentence, time.monotonic()

@@ -7,7 +7,7 @@ from stream_app.config.settings import Settings
 from stream_app.events.dead_letters import DeadLetter, Reason
 from stream_app.events.engagements import read_engagement
 from stream_app.events.served import read_served
-from stream_app.monitor.evaluator import Judge
+from stream_app.monitor.evaluator import RuleEvaluator
 from stream_app.store.policies.watcher import PolicyWatcher
 from stream_app.store.tallies.batch import Origin, TallyBatch
 from stream_app.store.tallies.writer import TallyWriter
@@ -18,7 +18,7 @@ PARTITION = ("topic", 0)
 
 class Monitor:
     def __init__(self, system):
-        self.system, self.notices = system, []
+        self.system, self.notifications = system, []
         self.policies = PolicyWatcher(system.keyspace)
         self._offsets = count()
         system.hset("home", {"budget": BUDGET})
@@ -29,10 +29,10 @@ class Monitor:
         quick = {"resolve_seconds": 0, "view_settle_seconds": 0}
         self.settings = Settings(**self.system.settings | quick | settings)
         self.writer = TallyWriter(self.system.keyspace, self.settings)
-        self.judge = self.new_judge()
+        self.evaluator = self.new_evaluator()
 
-    def new_judge(self):
-        return Judge(
+    def new_evaluator(self):
+        return RuleEvaluator(
             self.system.keyspace, self.settings, self.policies, lambda: [PARTITION], ["test"]
         )
 
@@ -53,17 +53,17 @@ class Monitor:
                 letter = DeadLetter(
                     1, Reason(record["reason"]), "it was odd", *origin[:3], b"", False
                 )
-                batch.add_refusal(origin, letter, of_engagement=False)
+                batch.add_dead_letter(origin, letter, of_engagement=False)
             else:
                 batch.add_engagement(origin, read_engagement(encoded(record)))
         self.writer.count(batch)
 
-    def review(self, seconds_behind=0):
+    def evaluate(self, seconds_behind=0):
         """Every notice so far, as (status, kind, content type, cause)."""
         self.policies.refresh()
         self.writer.report_progress({PARTITION: seconds_behind})
-        self.notices += self.judge.review()
-        return [(a.status, a.kind, a.content_type, a.cause) for a in self.notices]
+        self.notifications += self.evaluator.evaluate()
+        return [(a.status, a.kind, a.content_type, a.cause) for a in self.notifications]
 
     def scope(self, name="home", arm=None):
         (scope,) = (

@@ -38,12 +38,12 @@ def long_run_variance(values: Floats) -> Floats:
 def latest_change(values: Floats, variance: Floats) -> int:
     """The row from which on no column plainly changes."""
     start = 0
-    while cut := _plainest_change(values[start:], variance):
+    while cut := _strongest_change(values[start:], variance):
         start += cut
     return start
 
 
-def _plainest_change(values: Floats, variance: Floats) -> int:
+def _strongest_change(values: Floats, variance: Floats) -> int:
     count = len(values)
     cuts = np.arange(LEAST_REQUESTS // 2, count - LEAST_REQUESTS + 1)[:, None]
     if not len(cuts):

@@ -23,14 +23,14 @@ REQUESTS_TO_CORRECT = 300
 _DIGITS = 4
 
 
-class Aim(NamedTuple):
+class ControllerConfig(NamedTuple):
     budget: Budget
     strategy: str
     cap: float
     tolerance: float
 
 
-class Advice(NamedTuple):
+class Solution(NamedTuple):
     #: None where the budget's own shares will do.
     probabilities: Mapping[str, float] | None
     #: The served shares under the best probabilities that the cap allows.
@@ -40,25 +40,25 @@ class Advice(NamedTuple):
     requests: int
 
 
-class Holder:
-    def __init__(self, aim: Aim) -> None:
-        self.aim = aim
-        self._names = [name for name, _ in aim.budget.positive]
-        self._budget = np.array([share for _, share in aim.budget.positive])
+class ShareController:
+    def __init__(self, config: ControllerConfig) -> None:
+        self.config = config
+        self._names = [name for name, _ in config.budget.positive]
+        self._budget = np.array([share for _, share in config.budget.positive])
         # [request, type], and then the slate's length.
         self._window = np.zeros((0, len(self._names) + 1), np.uint8)
-        self._judged: tuple[object, int, Floats] | None = None
+        self._last_solved: tuple[object, int, Floats] | None = None
 
     @property
     def nbytes(self) -> int:
         return WINDOW_REQUESTS * self._window.shape[1]
 
-    def with_aim(self, aim: Aim) -> "Holder":
+    def with_config(self, config: ControllerConfig) -> "ShareController":
         """What is known of the supply still holds, if the types are the same."""
-        holder = Holder(aim)
-        if holder._names == self._names:
-            holder._window = self._window
-        return holder
+        controller = ShareController(config)
+        if controller._names == self._names:
+            controller._window = self._window
+        return controller
 
     def observe(self, lengths: Floats, pool_sizes: Mapping[str, Floats]) -> None:
         if all(name in pool_sizes for name in self._names):
@@ -66,63 +66,63 @@ class Holder:
             rows = np.column_stack([*columns, lengths])[lengths > 0].astype(np.uint8)
             self._window = np.vstack([self._window, rows])[-WINDOW_REQUESTS:].copy()
 
-    def advise(
+    def update(
         self, in_force: Mapping[str, float] | None, *, afresh: bool = False
-    ) -> Advice | None:
+    ) -> Solution | None:
         """None if too little is known or, unless `afresh`, if there is no news."""
-        plenty = self._plenty()
-        variance = long_run_variance(plenty)
+        supply_level = self._supply_levels()
+        variance = long_run_variance(supply_level)
         # Found anew each time, so a change that turns out to have been a run is taken back.
-        start = latest_change(plenty, variance)
-        plenty, requests = plenty[start:], len(plenty) - start
+        start = latest_change(supply_level, variance)
+        supply_level, requests = supply_level[start:], len(supply_level) - start
         if requests < (LEAST_REQUESTS if in_force else REQUESTS_TO_CORRECT):
             return None
-        mean = plenty.mean(axis=0)
-        if not (afresh or self._has_news(in_force, requests, mean)):
+        mean = supply_level.mean(axis=0)
+        if not (afresh or self._supply_has_changed(in_force, requests, mean)):
             return None
 
         rows = self._window[start:].astype(float)
-        forecast = Forecast(rows[:, :-1], rows[:, -1], self.aim.strategy)
-        best = solve(forecast, self._budget, self.aim.cap)
+        forecast = Forecast(rows[:, :-1], rows[:, -1], self.config.strategy)
+        best = solve(forecast, self._budget, self.config.cap)
         attainable = forecast.shares(best)
         own_noise = np.sqrt(variance / requests) * best
         noise = own_noise + attainable * (own_noise.sum() - own_noise)
-        least_slack = self.aim.tolerance / 3 * self._budget
+        least_slack = self.config.tolerance / 3 * self._budget
         slack = np.maximum(least_slack, noise if in_force else 2 * noise)
         current = np.array([in_force[name] for name in self._names]) if in_force else self._budget
 
-        def will_do(probabilities: Floats, slack: Floats) -> bool:
+        def within_slack(probabilities: Floats, slack: Floats) -> bool:
             return bool((np.abs(forecast.shares(probabilities) - attainable) <= slack).all())
 
         def size(probabilities: Floats) -> float:
             return float(np.abs(np.log(probabilities / self._budget)).max())
 
         # Ending a correction takes a closer fit than not starting one, or it would flap.
-        if will_do(self._budget, least_slack / 2):
-            advised = None
-        elif will_do(current, slack):
-            advised = in_force
+        if within_slack(self._budget, least_slack / 2):
+            chosen = None
+        elif within_slack(current, slack):
+            chosen = in_force
         elif requests < REQUESTS_TO_CORRECT and size(best) >= size(current):
             return None
         else:
-            advised = self._written(best)
-        self._judged = (advised, requests, mean)
-        return Advice(advised, self._named(attainable), self._named(2 * noise), requests)
+            chosen = self._written(best)
+        self._last_solved = (chosen, requests, mean)
+        return Solution(chosen, self._named(attainable), self._named(2 * noise), requests)
 
     def _named(self, shares: Floats) -> dict[str, float]:
         return dict(zip(self._names, np.maximum(shares, 0).round(6).tolist(), strict=True))
 
-    def _plenty(self) -> Floats:
+    def _supply_levels(self) -> Floats:
         """[request, type]: 0 for no candidates, and near 1 for many more than the type's quota."""
         quotas = np.maximum(self._window[:, -1:] * self._budget, 0.5)
-        plenty: Floats = -np.expm1(-(self._window[:, :-1] / quotas))
-        return plenty
+        supply_level: Floats = -np.expm1(-(self._window[:, :-1] / quotas))
+        return supply_level
 
-    def _has_news(self, in_force: object, requests: int, mean: Floats) -> bool:
-        if self._judged is None:
+    def _supply_has_changed(self, in_force: object, requests: int, mean: Floats) -> bool:
+        if self._last_solved is None:
             return True
-        then_in_force, then_requests, then_mean = self._judged
-        moved = np.abs(mean - then_mean) > self.aim.tolerance / 10 * then_mean
+        then_in_force, then_requests, then_mean = self._last_solved
+        moved = np.abs(mean - then_mean) > self.config.tolerance / 10 * then_mean
         grown = not then_requests <= requests < 1.25 * then_requests
         return then_in_force != in_force or grown or bool(moved.any())
 
@@ -131,4 +131,4 @@ class Holder:
         digits = [Decimal(f"{probability:.{_DIGITS}g}") for probability in probabilities]
         digits[int(probabilities.argmax())] += 1 - sum(digits)
         written = dict(zip(self._names, map(float, digits), strict=True))
-        return {name: written.get(name, 0.0) for name in self.aim.budget}
+        return {name: written.get(name, 0.0) for name in self.config.budget}

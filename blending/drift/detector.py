@@ -29,7 +29,7 @@ _RELAPSE_SLATES = 10_000
 _NO_SUM = -700.0
 
 
-class Slates(NamedTuple):
+class Observations(NamedTuple):
     """Each array has a row per slate. To watch for a rise, pass one minus each share."""
 
     shares: Floats
@@ -70,7 +70,7 @@ class Detector:
     resolved_before: bool = False
     relapsed: bool = False
 
-    def update(self, slates: Slates) -> list[Crossing]:
+    def update(self, slates: Observations) -> list[Crossing]:
         """The result does not depend on how a stream is cut into updates."""
         shortfall = slates.edges - slates.shares
         depth = slates.weights * (shortfall - _SHALLOW * (slates.budgets - slates.edges))
@@ -84,7 +84,7 @@ class Detector:
                 crossings.append(self._cross(start - 1))
         return crossings
 
-    def _log_factors(self, slates: Slates, shortfall: Floats, start: int) -> Floats:
+    def _log_factors(self, slates: Observations, shortfall: Floats, start: int) -> Floats:
         """[slate, stake]. No factor can be negative, as a share lies between 0 and 1."""
         edges, weights = slates.edges[start:], slates.weights[start:]
         if not self.firing:

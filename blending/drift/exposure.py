@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blending.budget import Budget
-from blending.drift.detector import Crossing, Detector, Slates
+from blending.drift.detector import Crossing, Detector, Observations
 from blending.names import canonical_name, label
 from blending.portable import Floats
 
@@ -125,7 +125,9 @@ class DriftMonitor:
             for direction, detectors, observed, edge, target in sides:
                 detector = detectors.setdefault(name, Detector())
                 if edge > 0 or detector.firing:
-                    slates = Slates(observed, ones * edge, ones * target, weights, typical, facts)
+                    slates = Observations(
+                        observed, ones * edge, ones * target, weights, typical, facts
+                    )
                     crossings = detector.update(slates)
                     crossings += self._new_cause(f"{direction} {name}", crossings, facts, tolerance)
                     drifts += [_drift(name, direction, crossing) for crossing in crossings]

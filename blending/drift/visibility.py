@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from blending.drift.detector import Detector, Slates
+from blending.drift.detector import Detector, Observations
 from blending.drift.exposure import Drift
 from blending.portable import Floats
 
@@ -55,7 +55,9 @@ class VisibilityMonitor:
             totals = [flags.sum(axis=1) for flags in (viewed, viewed & is_type, chances * is_type)]
             facts = np.column_stack([np.ones(len(viewed)), *totals])
             detector = self.detectors.setdefault(name, Detector())
-            for crossing in detector.update(Slates(seen, edges, due, weights, typical, facts)):
+            for crossing in detector.update(
+                Observations(seen, edges, due, weights, typical, facts)
+            ):
                 slates, views, its_views, owed = crossing.facts.tolist()
                 figures = round(owed / views, 9), round(its_views / views, 9), round(slates)
                 drifts.append(

@@ -10,7 +10,13 @@ import numpy as np
 
 from blending.budget import Budget
 from blending.evaluation.intervals import USER_GROUPS, jackknife_variance, student_975, user_group
-from blending.evaluation.logged import CannotEvaluate, LoggedSlate, Obstacle, Target, obstacle_to
+from blending.evaluation.logged import (
+    CannotEvaluate,
+    Exclusion,
+    LoggedSlate,
+    Target,
+    exclusion_reason,
+)
 from blending.evaluation.probabilities import (
     SlateArrays,
     TargetProbabilities,
@@ -43,7 +49,7 @@ _NO_WHOLE_SLATES = (
     "the log has no support for some of the target's whole slates, whose counts it never shows "
     "together; only the item_position estimators hold"
 )
-_WHY: Mapping[Obstacle, str] = {
+_WHY: Mapping[Exclusion, str] = {
     "deterministic": "their strategy, {}, is deterministic, so they show nothing of other slates",
     "no_probabilities": "they have no logged propensities ({})",
     "never_shown": "the target would show what their policy never could ({})",
@@ -83,7 +89,7 @@ class Evaluation:
     unsupported: float = 0.0
 
 
-class Evaluator:
+class IpsAccumulator:
     """Sums over [user group, weighting, position], and rewards by type too."""
 
     def __init__(self) -> None:
@@ -96,7 +102,7 @@ class Evaluator:
         self._expected_squares = 0.0
         self._unsupported = np.zeros(2)
         self._unknown_types: set[str] | None = None
-        self.obstacles: Counter[tuple[Obstacle, str]] = Counter()
+        self.exclusions: Counter[tuple[Exclusion, str]] = Counter()
 
     def add(
         self, slates: Sequence[LoggedSlate], target: Target, arrays: SlateArrays | None = None
@@ -109,9 +115,9 @@ class Evaluator:
         }
         known_before = self._unknown_types is not None
         self._unknown_types = unknown & (self._unknown_types or set()) if known_before else unknown
-        obstacles = [obstacle_to(slate, target.budget) for slate in slates]
-        self.obstacles.update(filter(None, obstacles))
-        usable = list(compress(slates, [obstacle is None for obstacle in obstacles]))
+        exclusions = [exclusion_reason(slate, target.budget) for slate in slates]
+        self.exclusions.update(filter(None, exclusions))
+        usable = list(compress(slates, [reason is None for reason in exclusions]))
         if not usable:
             return None
         log = arrays if arrays is not None and arrays.slates == usable else SlateArrays(usable)
@@ -154,7 +160,7 @@ class Evaluator:
             raise CannotEvaluate(
                 f"it has no content type {min(self._unknown_types)!r}; is it misspelt?"
             )
-        notes = self._notes_on_obstacles(slates)
+        notes = self._notes_on_exclusions(slates)
         if np.count_nonzero(self._slates) < _LEAST_GROUPS:
             raise CannotEvaluate(f"too few effective samples: {slates} slates, of very few users")
         estimators = {
@@ -192,13 +198,13 @@ class Evaluator:
             default.estimate, default.interval, estimators, logged, slates, notes, unsupported
         )
 
-    def _notes_on_obstacles(self, slates: int) -> list[str]:
+    def _notes_on_exclusions(self, slates: int) -> list[str]:
         notes = []
         # Whole policies can be left out fairly. Slates that were picked by their request cannot.
-        picked = sum(n for (kind, _), n in self.obstacles.items() if kind != "deterministic")
+        picked = sum(n for (kind, _), n in self.exclusions.items() if kind != "deterministic")
         too_many = picked > _MAX_UNSUPPORTED * (slates + picked)
-        for (kind, culprit), count in self.obstacles.most_common(5):
-            why = f"{count:,} of {slates + self.obstacles.total():,} slates cannot be used: "
+        for (kind, culprit), count in self.exclusions.most_common(5):
+            why = f"{count:,} of {slates + self.exclusions.total():,} slates cannot be used: "
             why += _WHY[kind].format(culprit)
             if not slates or (too_many and kind != "deterministic"):
                 raise CannotEvaluate(why)
@@ -254,17 +260,17 @@ def _widened(sums: Floats, width: int) -> Floats:
 
 
 def add_to_each(
-    evaluators: Sequence[Evaluator], slates: Sequence[LoggedSlate], targets: Sequence[Target]
+    accumulators: Sequence[IpsAccumulator], slates: Sequence[LoggedSlate], targets: Sequence[Target]
 ) -> None:
     arrays = None
-    for evaluator, target in zip(evaluators, targets, strict=True):
-        if used := evaluator.add(slates, target, arrays):
+    for accumulator, target in zip(accumulators, targets, strict=True):
+        if used := accumulator.add(slates, target, arrays):
             arrays = used[0]
 
 
-def result_or_reason(evaluator: Evaluator) -> Evaluation | CannotEvaluate:
+def result_or_reason(accumulator: IpsAccumulator) -> Evaluation | CannotEvaluate:
     try:
-        return evaluator.result()
+        return accumulator.result()
     except CannotEvaluate as reason:
         return reason
 
@@ -278,10 +284,10 @@ def sweep(
     """`evaluate` for several budgets in one pass. An unanswerable one gives its reason."""
     check_needs_no_scores(strategy)
     targets, remaining = [Target(Budget(budget), strategy) for budget in budgets], iter(slates)
-    evaluators = [Evaluator() for _ in targets]
+    accumulators = [IpsAccumulator() for _ in targets]
     while chunk := list(islice(remaining, CHUNK_SLATES)):
-        add_to_each(evaluators, chunk, targets)
-    return [result_or_reason(evaluator) for evaluator in evaluators]
+        add_to_each(accumulators, chunk, targets)
+    return [result_or_reason(accumulator) for accumulator in accumulators]
 
 
 def evaluate(

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 from blending.budget import Budget
 from blending.strategies import STRATEGIES
 
-Obstacle = Literal["deterministic", "no_probabilities", "never_shown", "needs_scores"]
+Exclusion = Literal["deterministic", "no_probabilities", "never_shown", "needs_scores"]
 
 
 class Target(NamedTuple):
@@ -58,7 +58,7 @@ class LoggedSlate:
         )
 
 
-def obstacle_to(slate: LoggedSlate, target: Budget) -> tuple[Obstacle, str] | None:
+def exclusion_reason(slate: LoggedSlate, target: Budget) -> tuple[Exclusion, str] | None:
     """Why the slate cannot speak for the target, with the strategy or content type at fault."""
     if slate.strategy not in STRATEGIES or not STRATEGIES[slate.strategy].is_random:
         return "deterministic", slate.strategy

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from blending.evaluation.logged import LoggedSlate, Target
 from blending.portable import Floats
 from blending.propensity.even import ALLOTMENTS
-from blending.strategies import TABLES
+from blending.strategies import TABLES_BY_STRATEGY
 from blending.supply import Supply, logged_supply
 
 Integers = NDArray[np.int64]
@@ -50,7 +50,7 @@ class TargetProbabilities(NamedTuple):
 
 
 def target_probabilities(log: SlateArrays, target: Target) -> TargetProbabilities:
-    """For slates to which `obstacle_to` has found none."""
+    """For slates to which `exclusion_reason` has found none."""
     positive = target.budget.positive
     names = [name for name, _ in positive]
     pools = np.array([[slate.pool_sizes.get(name, 0) for name in names] for slate in log.slates])
@@ -82,7 +82,7 @@ def target_probabilities(log: SlateArrays, target: Target) -> TargetProbabilitie
         supply = logged_supply(dict(zip(names, sizes, strict=True)), dict(positive), length)
         width = min(length, len(positions))
         stacked = np.zeros((len(names) + 1, length + 1, length))
-        for name, table in TABLES[target.strategy](supply).by_type.items():
+        for name, table in TABLES_BY_STRATEGY[target.strategy](supply).by_type.items():
             stacked[names.index(name), : len(table)] = table
         own_kinds, ranks = kinds[rows, :width], np.minimum(log.ranks[rows, :width], length)
         propensities[rows, :width] = stacked[own_kinds, ranks, positions[:width]]
@@ -175,4 +175,4 @@ def _outcomes(supply: Supply) -> dict[frozenset[tuple[str, int]], float]:
 
 def _tables(slate: LoggedSlate, budget: Mapping[str, float], strategy: str) -> Mapping[str, Floats]:
     supply = logged_supply(slate.pool_sizes, budget, slate.slate_size)
-    return TABLES[strategy](supply).by_type if supply[0] else {}
+    return TABLES_BY_STRATEGY[strategy](supply).by_type if supply[0] else {}

@@ -53,7 +53,7 @@ def lift_over(control: Sums, arm: Sums) -> Lift:
     return Lift(ratio - 1, (ratio * math.exp(-margin) - 1, ratio * math.exp(min(margin, 50)) - 1))
 
 
-def split_is_off(slates: Mapping[str, Floats], traffic: Mapping[str, float]) -> bool:
+def has_sample_ratio_mismatch(slates: Mapping[str, Floats], traffic: Mapping[str, float]) -> bool:
     """Whether some arm's share of the slates differs from its traffic by more than chance."""
     everyone = np.sum(list(slates.values()), axis=0)
     occupied = everyone > 0

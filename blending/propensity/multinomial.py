@@ -37,7 +37,7 @@ def _tables_for(supply: Supply) -> PropensityTables:
     )
 
 
-PROPENSITY_TABLES = BoundedCache(
+MULTINOMIAL_TABLES = BoundedCache(
     _tables_for,
     lambda _, tables: sum(table.nbytes + _BYTES_PER_TYPE for table in tables.by_type.values()),
     _CACHE_BYTES,

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from blending.propensity.even import ALLOTMENTS
-from blending.propensity.multinomial import PROPENSITY_TABLES, PropensityTables
+from blending.propensity.multinomial import MULTINOMIAL_TABLES, PropensityTables
 from blending.slate import Strategy
 from blending.strategies.at_least import AtLeast
 from blending.strategies.even import Even
@@ -29,8 +29,8 @@ STRATEGIES: Mapping[str, type[Strategy]] = {
 }
 
 #: The strategies whose propensities need no scores, only the pools' sizes.
-TABLES: Mapping[str, Callable[[Supply], PropensityTables]] = {
-    "multinomial": PROPENSITY_TABLES.__getitem__,
+TABLES_BY_STRATEGY: Mapping[str, Callable[[Supply], PropensityTables]] = {
+    "multinomial": MULTINOMIAL_TABLES.__getitem__,
     "even": lambda supply: ALLOTMENTS[supply].tables,
 }
 
@@ -44,8 +44,8 @@ def options_of(name: str) -> list[str]:
 
 
 def check_needs_no_scores(name: str) -> None:
-    if name not in TABLES:
-        raise ValueError(f"strategy is {name!r}, but must be {' or '.join(TABLES)}")
+    if name not in TABLES_BY_STRATEGY:
+        raise ValueError(f"strategy is {name!r}, but must be {' or '.join(TABLES_BY_STRATEGY)}")
 
 
 def strategy_named(name: str, **options: Any) -> Strategy:

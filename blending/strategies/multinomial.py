@@ -17,7 +17,7 @@ from blending import portable
 from blending.budget import Budget
 from blending.cache import BoundedCache
 from blending.pools import C, Pools
-from blending.propensity.multinomial import PROPENSITY_TABLES
+from blending.propensity.multinomial import MULTINOMIAL_TABLES
 from blending.randomness import RequestRandom
 from blending.slate import Slate, certain_slate
 from blending.supply import Shares, fill_with_unbudgeted, supply_in
@@ -34,12 +34,12 @@ class Multinomial:
         shares, _, length = supply = supply_in(by_type, budget, size)
         if not shares:
             return certain_slate(pools.ranked[:size])
-        tables, expected_counts = PROPENSITY_TABLES[supply]
+        tables, expected_counts = MULTINOMIAL_TABLES[supply]
 
         candidates, content_types, ranks, propensities, steps = [], [], [], [], []
         log_probability = 0.0
         taken = dict.fromkeys(tables, 0)
-        edges, outcomes = _WHEELS[shares]
+        edges, outcomes = _DISTRIBUTIONS[shares]
         for position, uniform in enumerate(random.uniforms(length)):
             name, probability, log = outcomes[bisect_right(edges, uniform)]
             pool, rank = by_type[name], taken[name]
@@ -52,7 +52,7 @@ class Multinomial:
             log_probability += log
             if rank + 1 == len(pool) and position + 1 < length:
                 shares = tuple([entry for entry in shares if entry[0] != name])
-                edges, outcomes = _WHEELS[shares]
+                edges, outcomes = _DISTRIBUTIONS[shares]
 
         slate = Slate(
             candidates, content_types, ranks, propensities, steps, log_probability,
@@ -61,20 +61,22 @@ class Multinomial:
         return slate if length == size else fill_with_unbudgeted(slate, pools, size)
 
 
-class _Wheel(NamedTuple):
+class _Categorical(NamedTuple):
     """A uniform number between two edges picks an outcome: a type, its probability and its log."""
 
     edges: list[float]
     outcomes: list[tuple[str, float, float]]
 
 
-def _wheel(shares: Shares) -> _Wheel:
+def _categorical(shares: Shares) -> _Categorical:
     total = math.fsum(share for _, share in shares)
     outcomes = [
         (name, float(f"{share / total:.15g}"), portable.log(share) - portable.log(total))
         for name, share in shares
     ]
-    return _Wheel(list(accumulate(share / total for _, share in shares[:-1])), outcomes)
+    return _Categorical(list(accumulate(share / total for _, share in shares[:-1])), outcomes)
 
 
-_WHEELS = BoundedCache(_wheel, lambda shares, _: 400 + 250 * len(shares), max_bytes=16 * 2**20)
+_DISTRIBUTIONS = BoundedCache(
+    _categorical, lambda shares, _: 400 + 250 * len(shares), max_bytes=16 * 2**20
+)

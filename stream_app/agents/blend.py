@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 from aiokafka import ConsumerRecord
 
-from stream_app.agents.dead_letters import DeadLetterOutlet, Refused, as_refusal
+from stream_app.agents.dead_letters import DeadLetterWriter, Rejected, as_invalid_record
 from stream_app.config.settings import Settings
-from stream_app.events.dead_letters import Reason, Refusal
+from stream_app.events.dead_letters import InvalidRecord, Reason
 from stream_app.kafka.consumer import Batch
 from stream_app.kafka.publisher import Outgoing, Publisher
 from stream_app.metrics import Metrics
@@ -24,7 +24,7 @@ _TURN_SECONDS = 0.05
 class _Turn:
     sources: list[ConsumerRecord] = field(default_factory=list)
     impressions: list[Outgoing] = field(default_factory=list)
-    refused: list[Refused] = field(default_factory=list)
+    refused: list[Rejected] = field(default_factory=list)
     unscored_candidates: int = 0
 
 
@@ -33,7 +33,7 @@ class BlendAgent:
     settings: Settings
     policies: PolicyWatcher
     publisher: Publisher
-    dead_letters: DeadLetterOutlet
+    dead_letters: DeadLetterWriter
     metrics: Metrics
 
     async def __call__(self, batches: AsyncIterable[Batch]) -> None:
@@ -53,7 +53,7 @@ class BlendAgent:
                     record.value, policies, seed, record.timestamp
                 )
             except Exception as error:
-                turn.refused.append((record, as_refusal(error)))
+                turn.refused.append((record, as_invalid_record(error)))
             else:
                 turn.sources.append(record)
                 turn.impressions.append(Outgoing(impression, request_id.encode(), record.headers))
@@ -68,7 +68,7 @@ class BlendAgent:
         for index, why in refused.items():
             size = len(turn.impressions[index].value)
             detail = f"the impression ({size:,} bytes) {why}"
-            turn.refused.append((turn.sources[index], Refusal(Reason.OUTPUT_REFUSED, detail)))
+            turn.refused.append((turn.sources[index], InvalidRecord(Reason.OUTPUT_REFUSED, detail)))
         if turn.refused:
             await self.dead_letters.deliver(turn.refused)
         self.metrics.impressions.inc(len(turn.impressions) - len(refused))

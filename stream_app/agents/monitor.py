@@ -9,7 +9,7 @@ from functools import partial
 import msgspec
 import redis
 
-from stream_app.agents.dead_letters import DeadLetterOutlet, Refused, as_refusal
+from stream_app.agents.dead_letters import DeadLetterWriter, Rejected, as_invalid_record
 from stream_app.concurrency import in_daemon_thread
 from stream_app.config.settings import Settings
 from stream_app.events.dead_letters import DeadLetter
@@ -39,7 +39,7 @@ class MonitorAgent:
     settings: Settings
     policies: PolicyWatcher
     tallies: TallyWriter
-    dead_letters: DeadLetterOutlet
+    dead_letters: DeadLetterWriter
     metrics: Metrics
     outage: Outage = field(
         default_factory=lambda: Outage(
@@ -66,12 +66,12 @@ class MonitorAgent:
                 await asyncio.sleep(_GATHER_SECONDS)
             batch.acknowledge(handled)
 
-    def _read(self, batch: Batch) -> tuple[TallyBatch, list[Refused], int]:
+    def _read(self, batch: Batch) -> tuple[TallyBatch, list[Rejected], int]:
         records = batch.records[:_TURN_RECORDS]
         tally = TallyBatch(
             self.policies.current, batch.end_offset, batch.reading_since, len(self.tallies.shards)
         )
-        refused: list[Refused] = []
+        refused: list[Rejected] = []
         impressions, engagements, _ = map(self.settings.topic, MONITORED_TOPICS)
         turn_ends = time.monotonic() + _TURN_SECONDS
         for handled, record in enumerate(records, start=1):
@@ -83,9 +83,11 @@ class MonitorAgent:
                     tally.add_engagement(origin, read_engagement(record.value))
                 else:
                     letter = _read_letter(record.value)
-                    tally.add_refusal(origin, letter, bool(letter and letter.topic == engagements))
+                    tally.add_dead_letter(
+                        origin, letter, bool(letter and letter.topic == engagements)
+                    )
             except Exception as error:
-                refused.append((record, as_refusal(error)))
+                refused.append((record, as_invalid_record(error)))
             if time.monotonic() > turn_ends:
                 return tally, refused, handled
         return tally, refused, len(records)

@@ -8,9 +8,9 @@ from msgspec.structs import replace
 
 from stream_app.alerts.receivers import http_receivers
 from stream_app.alerts.receivers.receiver import NotDelivered, Receiver
-from stream_app.alerts.receivers.topic import Topic
+from stream_app.alerts.receivers.topic import TopicReceiver
 from stream_app.config.settings import Settings
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 from stream_app.events.alerts import Alert
 from stream_app.kafka.cluster import ensure_topics
 from stream_app.kafka.publisher import Publisher
@@ -23,7 +23,7 @@ async def try_receivers(settings: Settings, *, with_topic: bool) -> dict[str, st
     """Each receiver's fault, or None. The sample also resolves, so that it leaves no incident."""
     trials = {receiver.name: _try(receiver) for receiver in http_receivers(settings)}
     if with_topic:
-        trials[Topic.name] = _try_topic(settings)
+        trials[TopicReceiver.name] = _try_topic(settings)
     return dict(zip(trials, await asyncio.gather(*trials.values()), strict=True))
 
 
@@ -46,6 +46,6 @@ async def _try_topic(settings: Settings) -> str | None:
     try:
         await ensure_topics(settings, [settings.topic("alerts")])
         async with Publisher(settings) as publisher:
-            return await _try(Topic(publisher, settings.topic("alerts")))
-    except PlainError as error:
+            return await _try(TopicReceiver(publisher, settings.topic("alerts")))
+    except UserError as error:
         return str(error)

@@ -7,7 +7,7 @@ from functools import partial
 
 import structlog
 
-from stream_app.alerts.receivers.receiver import ForgetfulReceiver, NotDelivered, Receiver
+from stream_app.alerts.receivers.receiver import ExpiringReceiver, NotDelivered, Receiver
 from stream_app.alerts.tracker import firing_alerts
 from stream_app.concurrency import in_daemon_thread
 from stream_app.events.alerts import Alert
@@ -20,11 +20,11 @@ _GIVE_UP_AFTER = timedelta(days=1)
 log = structlog.get_logger()
 
 
-class Courier:
+class AlertSender:
     def __init__(self, receiver: Receiver, store: AlertStore, metrics: Metrics) -> None:
         self._receiver, self._store, self._metrics = receiver, store, metrics
         self._failures = 0
-        self._reminded_at = float("-inf")
+        self._resent_at = float("-inf")
         # Taken by the receiver, but perhaps still in the outbox because Redis failed just then.
         self._done = b""
         for outcome in ("delivered", "failed", "dropped"):
@@ -33,12 +33,12 @@ class Courier:
     async def step(self) -> bool:
         """At most one attempt. Returns whether the next may follow at once. Raises RedisError."""
         name = self._receiver.name
-        if await in_daemon_thread(partial(self._store.is_held, name)):
+        if await in_daemon_thread(partial(self._store.is_paused, name)):
             return False
-        alert, handle = await in_daemon_thread(partial(self._store.next_notice, name))
+        alert, handle = await in_daemon_thread(partial(self._store.next_notification, name))
         try:
             if alert is None:
-                await self._remind()
+                await self._resend()
             elif handle != self._done:
                 await self._receiver.send(alert)
                 self._count("delivered")
@@ -51,17 +51,17 @@ class Courier:
         if alert is None:
             return False
         self._failures, self._done = 0, handle
-        await in_daemon_thread(partial(self._store.remove_notice, name, handle))
+        await in_daemon_thread(partial(self._store.remove_notification, name, handle))
         return True
 
-    async def _remind(self) -> None:
+    async def _resend(self) -> None:
         """Only while the outbox is empty, so that a reminder never overtakes a notice."""
         receiver = self._receiver
-        if isinstance(receiver, ForgetfulReceiver) and (
-            time.monotonic() - self._reminded_at >= receiver.reminder_seconds
+        if isinstance(receiver, ExpiringReceiver) and (
+            time.monotonic() - self._resent_at >= receiver.resend_seconds
         ):
-            await receiver.remind(await in_daemon_thread(partial(firing_alerts, self._store)))
-            self._failures, self._reminded_at = 0, time.monotonic()
+            await receiver.resend(await in_daemon_thread(partial(firing_alerts, self._store)))
+            self._failures, self._resent_at = 0, time.monotonic()
 
     async def _back_off(self, fault: NotDelivered) -> None:
         backoff = min(2 ** min(self._failures, 10), _LONGEST_PAUSE_SECONDS) * random.uniform(0.5, 1)
@@ -74,7 +74,7 @@ class Courier:
             why=str(fault),
             seconds=round(pause, 1),
         )
-        await in_daemon_thread(partial(self._store.hold, self._receiver.name, pause))
+        await in_daemon_thread(partial(self._store.pause, self._receiver.name, pause))
 
     def _count(self, outcome: str) -> None:
         self._metrics.deliveries.labels(self._receiver.name, outcome).inc()

@@ -13,7 +13,7 @@ from stream_app.events.alerts import Alert, Kind
 from stream_app.store.alerts import AlertStore, Table
 
 
-class Subject(NamedTuple):
+class AlertKey(NamedTuple):
     """At most one alert is open for each."""
 
     kind: Kind
@@ -23,7 +23,7 @@ class Subject(NamedTuple):
     variant: str | None = None
 
     @property
-    def key(self) -> str:
+    def encoded(self) -> str:
         return msgspec.json.encode(self).decode()
 
     @property
@@ -33,13 +33,13 @@ class Subject(NamedTuple):
         return scope if self.arm is None else f"{scope} (arm {self.arm})"
 
     @property
-    def type_name(self) -> str:
+    def capitalised_type(self) -> str:
         """For the start of a sentence."""
         name = self.content_type or ""
         return name[:1].upper() + name[1:]
 
 
-class Finding(msgspec.Struct, frozen=True):
+class AlertDetails(msgspec.Struct, frozen=True):
     summary: str
     budget: float | None = None
     observed: float | None = None
@@ -48,77 +48,81 @@ class Finding(msgspec.Struct, frozen=True):
 
 
 class _Open(msgspec.Struct, frozen=True):
-    subject: Subject
+    alert_key: AlertKey = msgspec.field(name="subject")
     alert: Alert
     clear_since: float | None = None
-    ending: Finding | None = None
+    ending: AlertDetails | None = None
 
 
-class Book:
+class AlertTracker:
     def __init__(self, resolve_seconds: float = 0) -> None:
         self.table = Table("open", _Open)
-        self.notices: list[Alert] = []
+        self.notifications: list[Alert] = []
         self.now = 0.0
         self._resolve_seconds = resolve_seconds
 
-    def fire(self, subject: Subject, finding: Finding, cause: Cause | None = None) -> None:
-        entry = self.table.get(subject.key)
+    def fire(self, alert_key: AlertKey, details: AlertDetails, cause: Cause | None = None) -> None:
+        entry = self.table.get(alert_key.encoded)
         if entry and entry.alert.cause != cause:
             # The cause says whose alert it is, and receivers route by it.
-            summary = f"{subject.type_name} is off budget on {subject.place} for a new cause."
-            self._resolve(entry, Finding(summary))
+            summary = (
+                f"{alert_key.capitalised_type} is off budget on {alert_key.place} for a new cause."
+            )
+            self._resolve(entry, AlertDetails(summary))
         elif entry:
             if entry.clear_since is not None:
-                self.table.put(subject.key, _Open(subject, entry.alert))
+                self.table.put(alert_key.encoded, _Open(alert_key, entry.alert))
             return
         alert = Alert(
             id=uuid.uuid4().hex,
-            kind=subject.kind,
+            kind=alert_key.kind,
             status="firing",
-            scope=subject.scope,
-            arm=subject.arm,
-            content_type=subject.content_type,
+            scope=alert_key.scope,
+            arm=alert_key.arm,
+            content_type=alert_key.content_type,
             cause=cause,
             started_at=self._time(),
-            **msgspec.structs.asdict(finding),
+            **msgspec.structs.asdict(details),
         )
-        self.table.put(subject.key, _Open(subject, alert))
-        self.notices.append(alert)
+        self.table.put(alert_key.encoded, _Open(alert_key, alert))
+        self.notifications.append(alert)
 
-    def revise(self, subject: Subject, finding: Finding) -> None:
+    def revise(self, alert_key: AlertKey, details: AlertDetails) -> None:
         """An open alert gets new figures. Nobody is told again."""
-        if entry := self.table.get(subject.key):
-            alert = replace(entry.alert, **msgspec.structs.asdict(finding))
-            self.table.put(subject.key, replace(entry, alert=alert))
+        if entry := self.table.get(alert_key.encoded):
+            alert = replace(entry.alert, **msgspec.structs.asdict(details))
+            self.table.put(alert_key.encoded, replace(entry, alert=alert))
 
-    def alert_on(self, subject: Subject) -> Alert | None:
+    def alert_on(self, alert_key: AlertKey) -> Alert | None:
         """None also for one that is about to resolve."""
-        entry = self.table.get(subject.key)
+        entry = self.table.get(alert_key.encoded)
         return entry.alert if entry and entry.ending is None else None
 
-    def clear(self, subject: Subject, finding: Finding) -> None:
+    def clear(self, alert_key: AlertKey, details: AlertDetails) -> None:
         """The alert resolves if it is not fired again for a while, which is what stops flapping."""
-        entry = self.table.get(subject.key)
+        entry = self.table.get(alert_key.encoded)
         if entry and entry.clear_since is None:
-            self.table.put(subject.key, replace(entry, clear_since=self.now, ending=finding))
+            self.table.put(alert_key.encoded, replace(entry, clear_since=self.now, ending=details))
 
     def resolve_due(self) -> None:
         for _, entry in self.table:
             if entry.ending and self.now - (entry.clear_since or 0) >= self._resolve_seconds:
                 self._resolve(entry, entry.ending)
 
-    def _resolve(self, entry: _Open, ending: Finding) -> None:
-        self.table.remove(entry.subject.key)
+    def _resolve(self, entry: _Open, ending: AlertDetails) -> None:
+        self.table.remove(entry.alert_key.encoded)
         figures = {k: v for k, v in msgspec.structs.asdict(ending).items() if v is not None}
         ended_at = max(self._time(), entry.alert.started_at)
         figures |= {"status": "resolved", "ended_at": ended_at}
-        self.notices.append(replace(entry.alert, firing_summary=entry.alert.summary, **figures))
+        self.notifications.append(
+            replace(entry.alert, firing_summary=entry.alert.summary, **figures)
+        )
 
-    def is_open(self, subject: Subject) -> bool:
-        return self.table.get(subject.key) is not None
+    def is_open(self, alert_key: AlertKey) -> bool:
+        return self.table.get(alert_key.encoded) is not None
 
-    def subjects(self, kind: Kind) -> Iterator[Subject]:
-        return (entry.subject for _, entry in self.table if entry.subject.kind == kind)
+    def open_keys(self, kind: Kind) -> Iterator[AlertKey]:
+        return (entry.alert_key for _, entry in self.table if entry.alert_key.kind == kind)
 
     def _time(self) -> datetime:
         return datetime.fromtimestamp(round(self.now, 3), UTC)
@@ -126,6 +130,6 @@ class Book:
 
 def firing_alerts(store: AlertStore) -> list[Alert]:
     """Oldest first."""
-    table = Book().table
+    table = AlertTracker().table
     store.load([table])
     return sorted((entry.alert for _, entry in table), key=lambda a: (a.started_at, a.summary))

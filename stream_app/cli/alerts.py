@@ -26,14 +26,14 @@ def test(topic: bool) -> int:
 
     from stream_app.alerts.sample import try_receivers
     from stream_app.config.settings import load_settings
-    from stream_app.errors import PlainError
+    from stream_app.errors import UserError
     from stream_app.kafka.startup import prepare_process
 
     settings = load_settings()
     prepare_process(settings)
     faults = uvloop.run(try_receivers(settings, with_topic=topic))
     if not faults:
-        raise PlainError(
+        raise UserError(
             "no receiver is set: set SLATEBLEND_WEBHOOK_URL, SLATEBLEND_SLACK_WEBHOOK_URL, "
             "SLATEBLEND_ALERTMANAGER_URL or SLATEBLEND_PAGERDUTY_ROUTING_KEY"
         )

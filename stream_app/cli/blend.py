@@ -41,7 +41,7 @@ def blend(
         raise click.UsageError("FILE and --policy cannot both be standard input")
 
     from stream_app.config.settings import load_settings
-    from stream_app.events.dead_letters import Refusal, dead_letter
+    from stream_app.events.dead_letters import InvalidRecord, dead_letter
     from stream_app.files.text import TextSource
     from stream_app.output.terminal import records_with_progress
     from stream_app.serving.blender import blend_record
@@ -57,9 +57,9 @@ def blend(
         for line, payload in records_with_progress(source, show=not output.isatty()):
             try:
                 output.write(blend_record(payload, policies, salt).impression + b"\n")
-            except Refusal as refusal:
+            except InvalidRecord as error:
                 refused = True
-                print(dead_letter(refusal, payload, line=line).decode(), file=sys.stderr)
+                print(dead_letter(error, payload, line=line).decode(), file=sys.stderr)
             if answer_at_once:
                 output.flush()
     if not line:

@@ -100,14 +100,14 @@ def history(scope: str | None, count: int, as_json: bool) -> None:
     Example:
       slateblend budget history home
     """
-    from stream_app.errors import PlainError
+    from stream_app.errors import UserError
     from stream_app.output.policies import print_history
     from stream_app.store.policies.ledger import scope_key
 
     with _store() as store:
         revisions = store.history() if scope is None else store.history(scope_key(scope))
     if scope is not None and not revisions:
-        raise PlainError(f"{scope!r} has no history; `budget history` lists every scope's")
+        raise UserError(f"{scope!r} has no history; `budget history` lists every scope's")
     print_history(revisions[:count], as_json)
 
 

@@ -24,16 +24,16 @@ def doctor(as_json: bool) -> int:
     from stream_app.doctor.checkup import check_everything
     from stream_app.output.terminal import console, counted, print_json, printable
 
-    findings = uvloop.run(check_everything())
-    levels = [finding.level for each in findings.values() for finding in each]
+    results = uvloop.run(check_everything())
+    levels = [result.level for each in results.values() for result in each]
     if as_json:
-        print_json(msgspec.to_builtins(findings))
+        print_json(msgspec.to_builtins(results))
     else:
         screen = console()
-        for subject, each in findings.items():
-            for finding in each:
-                level = f"{finding.level:8}", _STYLES[finding.level]
-                line = Text.assemble(level, f"{subject:10}", printable(finding.text))
+        for subject, each in results.items():
+            for result in each:
+                level = f"{result.level:8}", _STYLES[result.level]
+                line = Text.assemble(level, f"{subject:10}", printable(result.text))
                 screen.print(line, soft_wrap=True)
         faults, warnings = (counted(levels.count(level), level) for level in ("fault", "warning"))
         screen.print(f"\n{faults}, {warnings}.")

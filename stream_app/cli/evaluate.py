@@ -45,7 +45,7 @@ def evaluate(impressions: str, engagements: str, **options: Any) -> None:
     from blending.evaluation.estimators import result_or_reason
     from blending.evaluation.logged import CannotEvaluate
     from blending.names import canonical_name
-    from stream_app.errors import PlainError
+    from stream_app.errors import UserError
     from stream_app.evaluation import run
     from stream_app.evaluation.export import ArrayExport
     from stream_app.evaluation.logs import JoinedLog, Reward
@@ -56,12 +56,12 @@ def evaluate(impressions: str, engagements: str, **options: Any) -> None:
 
     run.check_targets(targets.policies)
     if options["plot"] and not plots.can_plot():
-        raise PlainError(plots.MISSING)
+        raise UserError(plots.MISSING)
     action, swept, scope = (
         options[n] and canonical_name(options[n]) for n in ("action", "sweep", "scope")
     )
     if swept and not all(swept in policy.shares for policy in targets.policies.values()):
-        raise PlainError(f"--sweep names {swept!r}, which is not in the target's budget")
+        raise UserError(f"--sweep names {swept!r}, which is not in the target's budget")
     reward, shares = Reward(action, options["value"]), run.SWEEP_SHARES if swept else ()
     selection = run.Selection(
         {"scope": scope, "arm": options["arm"], "version": options["policy_version"]}
@@ -74,12 +74,12 @@ def evaluate(impressions: str, engagements: str, **options: Any) -> None:
     ):
         log.load_engagements(records_with_progress(engagements_file))
         run.check_action(log, reward)
-        one_pass = run.Pass(targets, swept, shares, export if options["export"] else None)
+        one_pass = run.LogPass(targets, swept, shares, export if options["export"] else None)
         one_pass.read(filter(selection, log.slates(records_with_progress(impressions_file))))
-        result, *swept_results = map(result_or_reason, one_pass.evaluators)
+        result, *swept_results = map(result_or_reason, one_pass.accumulators)
         notes = list(run.notes_on(log, one_pass))
         if isinstance(result, CannotEvaluate):
-            raise PlainError(
+            raise UserError(
                 "; ".join([f"the log cannot answer: {result}", *selection.choices(), *notes])
             )
         if options["export"]:

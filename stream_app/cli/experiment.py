@@ -17,7 +17,7 @@ def experiment(scope: str, control: str | None, as_json: bool) -> None:
     import msgspec
 
     from stream_app.config.settings import load_settings
-    from stream_app.errors import PlainError
+    from stream_app.errors import UserError
     from stream_app.output.status import experiment_view
     from stream_app.output.terminal import console, print_json
     from stream_app.policy.scopes import canonical_scope
@@ -36,7 +36,7 @@ def experiment(scope: str, control: str | None, as_json: bool) -> None:
                 if live and live.arms
                 else "its policy has no arms"
             )
-            raise PlainError(f"there is no experiment on {scope!r}: {why}")
+            raise UserError(f"there is no experiment on {scope!r}: {why}")
         result = read_experiment(reader, scope, splits, live, control)
     if as_json:
         print_json(msgspec.to_builtins(result))

@@ -72,7 +72,7 @@ def main() -> None:
     except (click.Abort, KeyboardInterrupt):
         exit_status = 130
     except Exception as error:
-        from stream_app.errors import PlainError
+        from stream_app.errors import UserError
 
         if isinstance(error, OSError):
             # What could not be written must not be tried again at exit.
@@ -81,7 +81,7 @@ def main() -> None:
                 _say(f"{error.filename or 'input or output failed'}: {error.strerror or error}")
         elif isinstance(error, UnicodeEncodeError):
             _say(f"{error.object[:80]!a} cannot be written as {error.encoding}")
-        elif isinstance(error, PlainError):
+        elif isinstance(error, UserError):
             _say(str(error))
         else:
             raise

@@ -38,7 +38,9 @@ def simulate(seed: int, runs: int, days: int, requests: int, out: str, as_json: 
     folder, screen = Path(out), console(stderr=True)
     folder.mkdir(parents=True, exist_ok=True)
     with Progress(console=screen, transient=True, disable=not screen.is_terminal) as progress:
-        task = progress.add_task("Simulating", total=runs * (len(study.LIVED) * len(MARKETS) + 1))
+        task = progress.add_task(
+            "Simulating", total=runs * (len(study.SIMULATED_STRATEGIES) * len(MARKETS) + 1)
+        )
         results = [
             study.run_study(each, days, requests, lambda: progress.advance(task))
             for each in range(seed, seed + runs)

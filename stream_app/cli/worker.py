@@ -34,7 +34,7 @@ def worker(role: str) -> None:
     import uvloop
 
     from stream_app.config.settings import load_settings
-    from stream_app.errors import PlainError
+    from stream_app.errors import UserError
     from stream_app.kafka.startup import prepare_process
     from stream_app.worker import run_worker
 
@@ -49,7 +49,7 @@ def worker(role: str) -> None:
         # Not uvloop.run, which would wait for aiokafka's tasks, and they for a broker that is away.
         uvloop.new_event_loop().run_until_complete(run_worker(settings, role))
         exit_status = 0
-    except PlainError as error:
+    except UserError as error:
         structlog.get_logger().error(f"The worker has stopped: {error}.")
     except Exception:
         structlog.get_logger().exception("The worker has crashed; unconfirmed records will repeat.")

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from stream_app.encoding import sniff_encoding
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 
 SUFFIX = "_FILE"
 
@@ -13,13 +13,13 @@ _MAX_BYTES = 64 * 2**10
 
 
 def read_secret_files(variables: Iterable[str]) -> dict[str, str]:
-    """By variable, the content of the file that `VARIABLE_FILE` names. Raises PlainError."""
+    """By variable, the content of the file that `VARIABLE_FILE` names. Raises UserError."""
     environment = {name.upper(): value.strip() for name, value in os.environ.items()}
     secrets = {}
     for variable in variables:
         if path := environment.get(variable + SUFFIX):
             if environment.get(variable):
-                raise PlainError(f"set either {variable} or {variable}{SUFFIX}, not both")
+                raise UserError(f"set either {variable} or {variable}{SUFFIX}, not both")
             secrets[variable] = _read(variable + SUFFIX, Path(path))
     return secrets
 
@@ -30,12 +30,12 @@ def _read(variable: str, path: Path) -> str:
         with path.open("rb") as file:
             data = file.read(_MAX_BYTES + 1)
         if len(data) > _MAX_BYTES:
-            raise PlainError(f"{variable} names a file over the limit of {_MAX_BYTES >> 10} KiB")
+            raise UserError(f"{variable} names a file over the limit of {_MAX_BYTES >> 10} KiB")
         text = data.decode(sniff_encoding(data)).strip()
     except OSError as error:
-        raise PlainError(f"{variable} names a file that cannot be read: {error.strerror}") from None
+        raise UserError(f"{variable} names a file that cannot be read: {error.strerror}") from None
     except UnicodeError:
-        raise PlainError(f"{variable} names a file that is not text") from None
+        raise UserError(f"{variable} names a file that is not text") from None
     if not text:
-        raise PlainError(f"{variable} names an empty file")
+        raise UserError(f"{variable} names an empty file")
     return text

@@ -28,7 +28,7 @@ from stream_app.config.types import (
     Token,
     addresses_on,
 )
-from stream_app.errors import PlainError, describe_faults
+from stream_app.errors import UserError, describe_validation_errors
 
 ENV_PREFIX = "SLATEBLEND_"
 TOPIC_KINDS = ("candidates", "impressions", "engagements", "alerts", "dead-letters")
@@ -221,4 +221,4 @@ def load_settings() -> Settings:
     try:
         return Settings(**secrets)
     except ValidationError as error:
-        raise PlainError(describe_faults(error, ENV_PREFIX)) from None
+        raise UserError(describe_validation_errors(error, ENV_PREFIX)) from None

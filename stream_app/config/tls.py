@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from pydantic import SecretStr
 
-from stream_app.errors import PlainError, causes_of
+from stream_app.errors import UserError, causes_of
 
 # OpenSSL's X509_V_ERR_ codes.
 _EXPIRED, _WRONG_NAME = {9, 10}, {62, 64}
@@ -15,30 +15,30 @@ _EXPIRED, _WRONG_NAME = {9, 10}, {62, 64}
 class TlsFiles(NamedTuple):
     # Of the settings' names, such as SLATEBLEND_KAFKA_.
     prefix: str
-    authority: Path | None
+    ca_file: Path | None
     certificate: Path | None
     key: Path | None
     key_password: SecretStr | None
 
     def context(self) -> ssl.SSLContext:
-        """It verifies the server's certificate and name. Raises PlainError."""
+        """It verifies the server's certificate and name. Raises UserError."""
         try:
-            context = ssl.create_default_context(cafile=self.authority)
+            context = ssl.create_default_context(cafile=self.ca_file)
         except ssl.SSLError:
-            raise PlainError(f"{self.prefix}CA_FILE holds no certificate in PEM format") from None
+            raise UserError(f"{self.prefix}CA_FILE holds no certificate in PEM format") from None
         if self.certificate:
             # Without a password to try, OpenSSL would ask for one on the terminal.
             password = self.key_password.get_secret_value() if self.key_password else ""
             try:
                 context.load_cert_chain(self.certificate, self.key, lambda: password)
             except ssl.SSLError:
-                raise PlainError(
+                raise UserError(
                     f"{self.prefix}CERT_FILE and {self.prefix}KEY_FILE are not a PEM certificate "
                     f"and its key, or the key needs another {self.prefix}KEY_PASSWORD"
                 ) from None
         return context
 
-    def refusal(self, error: BaseException) -> str | None:
+    def explain_certificate_error(self, error: BaseException) -> str | None:
         """What follows the server's name in a sentence, if a certificate is at fault."""
         for cause in causes_of(error):
             if isinstance(cause, ssl.SSLCertVerificationError):

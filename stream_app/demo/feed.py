@@ -8,7 +8,7 @@ import structlog
 
 from stream_app.concurrency import first_of
 from stream_app.config.settings import Settings
-from stream_app.demo.traffic import World
+from stream_app.demo.traffic import DemoTraffic
 from stream_app.events.impressions import Impression
 from stream_app.kafka.cluster import ensure_topics
 from stream_app.kafka.publisher import Outgoing, Publisher
@@ -23,7 +23,7 @@ log = structlog.get_logger()
 
 
 async def feed(settings: Settings, first_policy: Policy | None) -> None:
-    """Runs until it is cancelled. Raises PlainError."""
+    """Runs until it is cancelled. Raises UserError."""
 
     def set_unless_set(ledger: Ledger) -> None:
         if first_policy and not ledger.policy(EVERYWHERE):
@@ -37,7 +37,7 @@ async def feed(settings: Settings, first_policy: Policy | None) -> None:
     await ensure_topics(settings, topics)
     # A run has ids of its own, or the monitor would take a second one for a repeat.
     prefix = f"demo-{secrets.token_hex(4)}"
-    world = World(prefix)
+    world = DemoTraffic(prefix)
 
     async def ask() -> None:
         caption = ""

@@ -55,7 +55,9 @@ def run_demo(policy: Policy, file: str | None, seconds: float | None) -> int:
             servers.child_process(command, log_file, _environment(settings, token))
         )
         session = Session(
-            settings, board, lambda: None if worker.poll() is None else servers.last_words(log_file)
+            settings,
+            board,
+            lambda: None if worker.poll() is None else servers.last_log_line(log_file),
         )
         servers.wait_for_port(settings.http_port, worker)
         _introduce(settings, policy, token, generated=source is None)

@@ -8,7 +8,7 @@ from rich.console import Group
 from rich.text import Text
 
 from stream_app.events.alerts import Alert
-from stream_app.events.dead_letters import DeadLetter, Refusal
+from stream_app.events.dead_letters import DeadLetter, InvalidRecord
 from stream_app.events.impressions import AppliedPolicy, Impression
 from stream_app.output.status import alert_line
 from stream_app.output.terminal import counted, printable, table
@@ -51,7 +51,7 @@ class Scoreboard:
         """With no policy, the slate is the ranker's own."""
         try:
             impression = _decode_impression(blend_record(payload, _NO_POLICIES, "").impression)
-        except Refusal:
+        except InvalidRecord:
             return
         self._by_score.update(item.content_type for item in impression.items)
 

@@ -11,8 +11,8 @@ from rich.live import Live
 from stream_app.concurrency import first_of, in_batches
 from stream_app.config.settings import TOPIC_KINDS, Settings
 from stream_app.demo.scoreboard import Scoreboard
-from stream_app.demo.traffic import World
-from stream_app.errors import PlainError
+from stream_app.demo.traffic import DemoTraffic
+from stream_app.errors import UserError
 from stream_app.events.alerts import Alert
 from stream_app.events.dead_letters import DeadLetter
 from stream_app.events.impressions import Impression
@@ -24,7 +24,7 @@ from stream_app.kafka.reader import TopicReader
 from stream_app.kafka.transfer import send_batch
 from stream_app.output.terminal import console
 
-_PATIENCE_SECONDS = 60
+_ANSWER_TIMEOUT_SECONDS = 60
 _BATCH_BYTES = 2**19
 
 
@@ -33,13 +33,13 @@ class Session:
         self, settings: Settings, board: Scoreboard, worker_fault: Callable[[], str | None]
     ) -> None:
         self._settings, self._board, self._worker_fault = settings, board, worker_fault
-        self._world: World | None = None
+        self._world: DemoTraffic | None = None
         self._sent = 0
 
     async def run(self, source: TextSource | None, seconds: float | None) -> None:
         await ensure_topics(self._settings, map(self._settings.topic, TOPIC_KINDS))
         if source is None:
-            self._world = World()
+            self._world = DemoTraffic()
             traffic = self._world.requests()
         else:
             traffic = in_batches(read_records(source), lambda r: len(r.payload), _BATCH_BYTES)
@@ -75,12 +75,12 @@ class Session:
                 await self._all_answered()
 
     async def _all_answered(self) -> None:
-        deadline = time.monotonic() + _PATIENCE_SECONDS
+        deadline = time.monotonic() + _ANSWER_TIMEOUT_SECONDS
         while self._board.slates + self._board.dead_letters < self._sent:
             if fault := self._worker_fault():
-                raise PlainError(f"the worker has stopped: {fault}")
+                raise UserError(f"the worker has stopped: {fault}")
             if time.monotonic() > deadline:
-                raise PlainError(f"the worker has not answered for {_PATIENCE_SECONDS} s")
+                raise UserError(f"the worker has not answered for {_ANSWER_TIMEOUT_SECONDS} s")
             await asyncio.sleep(0.01)
 
     async def _follow(self, kind: str, handle: Callable[[list[bytes]], Awaitable[None]]) -> None:

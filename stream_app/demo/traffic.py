@@ -47,7 +47,7 @@ def _generate_request(request_id: str, podcast_supply: float, rng: random.Random
     return msgspec.json.encode({"request_id": request_id, **who, "candidates": candidates})
 
 
-class World:
+class DemoTraffic:
     def __init__(self, prefix: str = "demo") -> None:
         self._prefix, self.caption = prefix, ""
         self._users = random.Random(1)

@@ -6,17 +6,17 @@ from collections.abc import Iterator
 
 from stream_app.config.secret_files import SUFFIX
 from stream_app.config.settings import ENV_PREFIX, SECRETS, Settings
-from stream_app.doctor.finding import Finding, ok, warning
+from stream_app.doctor.result import CheckResult, ok, warning
 
 _SHORT_TOKEN = 16
 _LOOPBACK = ("127.", "localhost", "::1")
 
 
-def check_settings(settings: Settings) -> list[Finding]:
+def check_settings(settings: Settings) -> list[CheckResult]:
     return [ok(f"the namespace is {settings.namespace}"), *misspelt_variables(), *_risks(settings)]
 
 
-def misspelt_variables() -> Iterator[Finding]:
+def misspelt_variables() -> Iterator[CheckResult]:
     known = {name.upper() for name in Settings.model_fields}
     known |= {name.upper() + SUFFIX for name in SECRETS.values()}
     for variable in sorted(os.environ):
@@ -27,7 +27,7 @@ def misspelt_variables() -> Iterator[Finding]:
             yield warning(f"{variable} is not a setting, and is ignored", remedy)
 
 
-def _risks(settings: Settings) -> Iterator[Finding]:
+def _risks(settings: Settings) -> Iterator[CheckResult]:
     if settings.api_token and len(settings.api_token.get_secret_value()) < _SHORT_TOKEN:
         yield warning(
             "SLATEBLEND_API_TOKEN is short enough to guess", "`openssl rand -hex 32` makes one"

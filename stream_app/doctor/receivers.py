@@ -8,16 +8,16 @@ from pydantic import SecretStr
 
 from stream_app.alerts.receivers import http_receivers
 from stream_app.config.settings import ENV_PREFIX, Settings
-from stream_app.doctor.finding import Finding, fault, ok, warning
-from stream_app.errors import PlainError
+from stream_app.doctor.result import CheckResult, fault, ok, warning
+from stream_app.errors import UserError
 
 _CONNECT_SECONDS = 5
 
 
-async def check_receivers(settings: Settings) -> list[Finding]:
+async def check_receivers(settings: Settings) -> list[CheckResult]:
     try:
         receivers = http_receivers(settings)
-    except PlainError as error:
+    except UserError as error:
         return [fault(error)]
     if not receivers:
         remedy = "set a webhook, Slack, Alertmanager or PagerDuty, as docs/settings.md describes"
@@ -28,14 +28,14 @@ async def check_receivers(settings: Settings) -> list[Finding]:
         "ALERTMANAGER_URL": settings.alertmanager_url,
         "PAGERDUTY_URL": settings.pagerduty_url if settings.pagerduty_routing_key else None,
     }
-    knocks = [_knock(ENV_PREFIX + name, url) for name, url in urls.items() if url]
-    findings = list(await asyncio.gather(*knocks))
+    probes = [_probe(ENV_PREFIX + name, url) for name, url in urls.items() if url]
+    results = list(await asyncio.gather(*probes))
     if settings.webhook_url and not settings.webhook_secret:
-        findings.append(warning("webhooks go unsigned", "set SLATEBLEND_WEBHOOK_SECRET"))
-    return findings
+        results.append(warning("webhooks go unsigned", "set SLATEBLEND_WEBHOOK_SECRET"))
+    return results
 
 
-async def _knock(variable: str, url: SecretStr) -> Finding:
+async def _probe(variable: str, url: SecretStr) -> CheckResult:
     parts = urlsplit(url.get_secret_value())
     secure = parts.scheme == "https"
     try:

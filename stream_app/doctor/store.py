@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from stream_app.config.settings import Settings
-from stream_app.doctor.finding import Finding, fault, ok, warning
-from stream_app.errors import PlainError
+from stream_app.doctor.result import CheckResult, fault, ok, warning
+from stream_app.errors import UserError
 from stream_app.policy.scopes import EVERYWHERE
 from stream_app.store.client.connection import redis_session
 from stream_app.store.policies.store import PolicyStore
@@ -14,22 +14,22 @@ _OLDEST_VERSION = (6, 2)
 _NEARLY_FULL = 0.9
 
 
-def check_redis(settings: Settings) -> list[Finding]:
+def check_redis(settings: Settings) -> list[CheckResult]:
     """The first finding says whether it can be used at all."""
     try:
         with redis_session(settings) as keyspace:
             servers = survey(keyspace)
-    except PlainError as error:
+    except UserError as error:
         return [fault(error)]
     tls = ", over TLS" * settings.redis_uses_tls
-    findings = [ok(f"{settings.redis_address} runs scripts and takes writes{tls}")]
+    results = [ok(f"{settings.redis_address} runs scripts and takes writes{tls}")]
     for server in servers:
         sound = ok(f"{server.address} evicts nothing, and persists every write")
-        findings += [*_check_server(server, settings.redis_confirming_replicas)] or [sound]
-    return findings
+        results += [*_check_server(server, settings.redis_confirming_replicas)] or [sound]
+    return results
 
 
-def _check_server(server: Server, confirming_replicas: int) -> Iterator[Finding]:
+def _check_server(server: Server, confirming_replicas: int) -> Iterator[CheckResult]:
     name, info = server.address, server.info
     if not info:
         yield warning(
@@ -58,14 +58,14 @@ def _check_server(server: Server, confirming_replicas: int) -> Iterator[Finding]
         yield fault(what, "add one, or lower SLATEBLEND_REDIS_CONFIRMING_REPLICAS")
 
 
-def check_policies(settings: Settings) -> list[Finding]:
+def check_policies(settings: Settings) -> list[CheckResult]:
     try:
         with redis_session(settings) as keyspace:
             ledger = PolicyStore(keyspace).read()
-    except PlainError as error:
+    except UserError as error:
         return [fault(error)]
     scopes = [scope for scope in ledger.entries if ledger.policy(scope)]
-    findings = [
+    results = [
         fault(
             f"the value for {scope!r} is invalid ({entry.fault})",
             "mend it with `slateblend budget set`, `rollback` or `delete`",
@@ -76,6 +76,6 @@ def check_policies(settings: Settings) -> list[Finding]:
     if EVERYWHERE not in scopes:
         what = "surfaces without a policy of their own" if scopes else "with no policy, slates"
         remedy = "run `slateblend budget set '*' music=70 podcast=30`, with your own shares"
-        findings.append(warning(f"{what} are sorted by score", remedy))
+        results.append(warning(f"{what} are sorted by score", remedy))
     count = f"{len(scopes):,} scope{'s have' if len(scopes) > 1 else ' has'} a valid policy"
-    return [*[ok(count)] * bool(scopes), *findings]
+    return [*[ok(count)] * bool(scopes), *results]

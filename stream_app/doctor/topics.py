@@ -3,20 +3,20 @@
 from collections.abc import Iterator
 
 from stream_app.config.settings import TOPIC_KINDS, Settings
-from stream_app.doctor.finding import Finding, fault, ok, warning
-from stream_app.errors import PlainError
+from stream_app.doctor.result import CheckResult, fault, ok, warning
+from stream_app.errors import UserError
 from stream_app.kafka.cluster import MAX_MESSAGE_BYTES
-from stream_app.kafka.survey import Topic, survey
+from stream_app.kafka.survey import TopicDescription, survey
 from stream_app.limits import MAX_RECORD_BYTES
 
 _SAFE_REPLICAS = 3
 
 
-async def check_kafka(settings: Settings) -> dict[str, list[Finding]]:
+async def check_kafka(settings: Settings) -> dict[str, list[CheckResult]]:
     groups = [f"{settings.namespace}.{role}" for role in ("blend", "monitor")]
     try:
         found = await survey(settings, [settings.topic(kind) for kind in TOPIC_KINDS], groups)
-    except PlainError as error:
+    except UserError as error:
         return {"kafka": [fault(error)]}
     brokers = f"{found.brokers} broker{'s' * (found.brokers != 1)}"
     kafka = [ok(f"{brokers} behind {settings.kafka_brokers}, over {settings.kafka_protocol}")]
@@ -41,7 +41,9 @@ async def check_kafka(settings: Settings) -> dict[str, list[Finding]]:
     return {"kafka": kafka, "topics": topics}
 
 
-def _check_topic(name: str, kind: str, topic: Topic, brokers: int) -> Iterator[Finding]:
+def _check_topic(
+    name: str, kind: str, topic: TopicDescription, brokers: int
+) -> Iterator[CheckResult]:
     if topic.offline:
         yield fault(f"{name} has {topic.offline} partitions offline", "start their brokers")
     if topic.replicas < min(brokers, _SAFE_REPLICAS):

@@ -12,7 +12,7 @@ from msgspec import Meta
 from blending.evaluation.logged import LoggedSlate
 from blending.names import canonical_name
 from blending.slate import MAX_POSITIONS
-from stream_app.events.dead_letters import Refusal
+from stream_app.events.dead_letters import InvalidRecord
 from stream_app.events.engagements import VIEW, read_engagement
 from stream_app.events.json_text import RecordDecoder
 from stream_app.events.served import read_served
@@ -133,8 +133,8 @@ class JoinedLog:
         for record in records:
             try:
                 event = read_engagement(record.payload)
-            except Refusal as refusal:
-                self._note_fault("engagements", record, refusal)
+            except InvalidRecord as error:
+                self._note_fault("engagements", record, error)
                 continue
             if event.action == self._reward.action or len(self.actions) < _ACTIONS_LISTED:
                 self.actions[event.action] += 1
@@ -155,15 +155,15 @@ class JoinedLog:
     def _read_impression(self, record: FileRecord) -> LoggedImpression | None:
         try:
             return _impressions.decode_clean(record.payload) or _impressions.decode(record.payload)
-        except Refusal as refusal:
+        except InvalidRecord as error:
             try:
                 is_foreign = read_served(record.payload).policy.strategy is None
-            except Refusal:
+            except InvalidRecord:
                 is_foreign = False
             if is_foreign:
                 self.foreign += 1
             else:
-                self._note_fault("impressions", record, refusal)
+                self._note_fault("impressions", record, error)
             return None
 
     def _rewards(self, request: str, items: list[_Item]) -> list[float]:
@@ -182,6 +182,6 @@ class JoinedLog:
                     rewards[position] += amount
         return rewards
 
-    def _note_fault(self, kind: str, record: FileRecord, refusal: Refusal) -> None:
+    def _note_fault(self, kind: str, record: FileRecord, error: InvalidRecord) -> None:
         self.faults[kind] += 1
-        self.first_faults.setdefault(kind, f"line {record.line}: {refusal.detail}")
+        self.first_faults.setdefault(kind, f"line {record.line}: {error.detail}")

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 
 from blending.budget import Budget
-from blending.evaluation.estimators import CHUNK_SLATES, Evaluator, add_to_each
+from blending.evaluation.estimators import CHUNK_SLATES, IpsAccumulator, add_to_each
 from blending.evaluation.logged import LoggedSlate, Target
-from blending.strategies import TABLES
-from stream_app.errors import PlainError
+from blending.strategies import TABLES_BY_STRATEGY
+from stream_app.errors import UserError
 from stream_app.evaluation.export import ArrayExport
 from stream_app.evaluation.logs import JoinedLog, LoggedImpression, Reward
 from stream_app.policy.document import Policy
@@ -23,14 +23,14 @@ SWEEP_SHARES = tuple(
 def check_targets(policies: Mapping[str, Policy]) -> None:
     for policy in policies.values():
         if policy.arms:
-            raise PlainError("the target has arms: evaluate one arm's budget at a time")
+            raise UserError("the target has arms: evaluate one arm's budget at a time")
         if policy.holds:
-            raise PlainError(
+            raise UserError(
                 "the target has hold, whose probabilities follow the supply: give those that "
                 "`slateblend status` shows as its budget, without hold"
             )
-        if policy.strategy not in TABLES:
-            raise PlainError(
+        if policy.strategy not in TABLES_BY_STRATEGY:
+            raise UserError(
                 f"the log cannot answer: {policy.strategy}'s slates depend on the scores of "
                 "candidates that were not shown, and those were not logged; try it in an experiment"
             )
@@ -41,13 +41,13 @@ def with_share(budget: Budget, content_type: str, share: float) -> Budget:
     others = {name: weight for name, weight in budget.items() if name != content_type}
     total = sum(others.values())
     if not total:
-        raise PlainError(f"to sweep {content_type}, the budget needs a share for another type")
+        raise UserError(f"to sweep {content_type}, the budget needs a share for another type")
     return Budget(
         {name: w / total * (1 - share) for name, w in others.items()} | {content_type: share}
     )
 
 
-class Pass:
+class LogPass:
     """`evaluators[0]` is for the target itself, and each later one for a share of the sweep."""
 
     def __init__(
@@ -58,7 +58,7 @@ class Pass:
         export: ArrayExport | None,
     ) -> None:
         self._targets, self._swept, self._shares, self._export = targets, swept, shares, export
-        self.evaluators = [Evaluator() for _ in range(1 + len(shares))]
+        self.accumulators = [IpsAccumulator() for _ in range(1 + len(shares))]
         self.uncovered = self.other_size = 0
 
     def read(self, slates: Iterator[tuple[LoggedImpression, LoggedSlate]]) -> None:
@@ -76,7 +76,7 @@ class Pass:
                 self._add(group, self._targets.policies[scope])
 
     def _add(self, slates: list[LoggedSlate], policy: Policy) -> None:
-        used = self.evaluators[0].add(slates, Target(policy.shares, policy.strategy))
+        used = self.accumulators[0].add(slates, Target(policy.shares, policy.strategy))
         if used and self._export is not None:
             self._export.add(*used)
         if self._swept is not None:
@@ -84,10 +84,10 @@ class Pass:
                 Target(with_share(policy.shares, self._swept, share), policy.strategy)
                 for share in self._shares
             ]
-            add_to_each(self.evaluators[1:], slates, swept)
+            add_to_each(self.accumulators[1:], slates, swept)
 
 
-def notes_on(log: JoinedLog, run: Pass) -> Iterable[str]:
+def notes_on(log: JoinedLog, run: LogPass) -> Iterable[str]:
     for kind, count in log.faults.items():
         yield f"{count:,} {kind} could not be read; the first at {log.first_faults[kind]}"
     for count, what in (
@@ -107,13 +107,13 @@ def notes_on(log: JoinedLog, run: Pass) -> Iterable[str]:
 def check_action(log: JoinedLog, reward: Reward) -> None:
     if not log.actions:
         first = log.first_faults.get("engagements")
-        raise PlainError("the file of engagements holds none" + (f" ({first})" if first else ""))
+        raise UserError("the file of engagements holds none" + (f" ({first})" if first else ""))
     if reward.action is not None and reward.action not in log.actions:
-        raise PlainError(
+        raise UserError(
             f"no engagement has the action {reward.action!r}: try {', '.join(log.actions)}"
         )
     if reward.by_value and not log.has_values:
-        raise PlainError("--value was given, but none of these engagements has a value")
+        raise UserError("--value was given, but none of these engagements has a value")
 
 
 class Selection:

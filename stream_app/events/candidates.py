@@ -8,7 +8,7 @@ from msgspec import UNSET, Meta, Raw, UnsetType
 
 from blending.slate import MAX_POSITIONS
 from stream_app.events import fields
-from stream_app.events.dead_letters import Reason, Refusal
+from stream_app.events.dead_letters import InvalidRecord, Reason
 from stream_app.events.fields import CleanText, OptionalScalar, Scalar
 from stream_app.events.json_text import RecordDecoder, check_nesting, passed_through
 from stream_app.events.timestamps import read_timestamp
@@ -79,7 +79,7 @@ _written = RecordDecoder(CandidatesEvent)
 
 
 def read_request(payload: bytes | None) -> Request:
-    """Raises Refusal. A content type of only spaces is left for `blank_type` to report."""
+    """Raises InvalidRecord. A content type of only spaces is left for `blank_type` to report."""
     event: _Event[Any] | None = _clean.decode_clean(payload) or _numbered.decode_clean(payload)
     if event is not None and payload is not None:
         candidates = event.candidates
@@ -100,16 +100,16 @@ def read_request(payload: bytes | None) -> Request:
     )
 
 
-def blank_type(request: Request) -> Refusal:
+def blank_type(request: Request) -> InvalidRecord:
     """Pools show a blank type for free, whereas looking at every candidate would slow all."""
     index = next(i for i, c in enumerate(request.candidates) if not c.content_type.strip())
-    return Refusal(Reason.INVALID_FIELD, f"candidates[{index}].content_type is empty")
+    return InvalidRecord(Reason.INVALID_FIELD, f"candidates[{index}].content_type is empty")
 
 
 def _check_count(candidates: list[Any]) -> None:
     if len(candidates) > MAX_CANDIDATES:
         detail = f"candidates has {len(candidates):,} items, over the limit of {MAX_CANDIDATES:,}"
-        raise Refusal(Reason.LIMIT_EXCEEDED, detail)
+        raise InvalidRecord(Reason.LIMIT_EXCEEDED, detail)
 
 
 def _read_candidates(written: Any) -> list[Candidate]:
@@ -125,8 +125,8 @@ def _read_candidates(written: Any) -> list[Candidate]:
                     entry.metadata,
                 )
             )
-    except Refusal as refusal:
-        raise Refusal(refusal.reason, f"candidates[{len(candidates)}].{refusal.detail}") from None
+    except InvalidRecord as error:
+        raise InvalidRecord(error.reason, f"candidates[{len(candidates)}].{error.detail}") from None
     return candidates
 
 
@@ -138,7 +138,7 @@ def _read_slate_size(value: Any) -> int | None:
         return None
     if size > MAX_POSITIONS:
         detail = f"slate_size is {size:g}, over the limit of {MAX_POSITIONS} positions"
-        raise Refusal(Reason.LIMIT_EXCEEDED, detail)
+        raise InvalidRecord(Reason.LIMIT_EXCEEDED, detail)
     if size < 1 or not size.is_integer():
         raise fields.wrong_value("slate_size", value, f"a whole number from 1 to {MAX_POSITIONS}")
     return int(size)

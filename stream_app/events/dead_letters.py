@@ -20,7 +20,7 @@ class Reason(StrEnum):
     INTERNAL_ERROR = "internal_error"
 
 
-class Refusal(Exception):
+class InvalidRecord(Exception):
     """A record cannot be used. The detail names the field and what is wrong with it."""
 
     def __init__(self, reason: Reason, detail: str) -> None:
@@ -55,7 +55,7 @@ class RecentLetter(msgspec.Struct, frozen=True):
 
 
 def dead_letter(
-    refusal: Refusal,
+    error: InvalidRecord,
     payload: bytes | None,
     *,
     topic: str | None = None,
@@ -67,8 +67,8 @@ def dead_letter(
     payload = payload or b""
     letter = DeadLetter(
         schema_version=1,
-        reason=refusal.reason,
-        detail=refusal.detail,
+        reason=error.reason,
+        detail=error.detail,
         topic=topic,
         partition=partition,
         offset=offset,

@@ -54,7 +54,7 @@ _decoder = RecordDecoder(EngagementEvent)
 
 
 def read_engagement(payload: bytes | None) -> Engagement:
-    """Raises Refusal."""
+    """Raises InvalidRecord."""
     event = _decoder.decode_clean(payload)
     if event is not None and payload is not None:
         check_nesting(payload)

@@ -1,4 +1,4 @@
-"""Single values as producers write them. Each reader raises a Refusal that names its field."""
+"""Reads single values as producers write them. A bad one raises InvalidRecord, naming its field."""
 
 import math
 import reprlib
@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from msgspec import Meta
 
 from blending.names import canonical_name
-from stream_app.events.dead_letters import Reason, Refusal
+from stream_app.events.dead_letters import InvalidRecord, Reason
 from stream_app.limits import MAX_ID_CHARACTERS
 
 _NO_NUMBER = frozenset({"", "null", "none", "na", "n/a"})
@@ -26,14 +26,14 @@ EmptyObject = Annotated[dict[str, Any], Meta(max_length=0)]
 CleanText = Annotated[str, Meta(min_length=1, max_length=MAX_ID_CHARACTERS)]
 
 
-def wrong_value(field: str, value: Any, wanted: str) -> Refusal:
+def wrong_value(field: str, value: Any, wanted: str) -> InvalidRecord:
     if value is None or isinstance(value, bool):
         shown = {None: "null", True: "true", False: "false"}[value]
     elif isinstance(value, list | dict):
         shown = "an array" if isinstance(value, list) else "an object"
     else:
         shown = reprlib.repr(value) if isinstance(value, str) else str(value)[:40]
-    return Refusal(Reason.INVALID_FIELD, f"{field} is {shown}, but must be {wanted}")
+    return InvalidRecord(Reason.INVALID_FIELD, f"{field} is {shown}, but must be {wanted}")
 
 
 def read_id(value: Any, field: str) -> str:
@@ -49,7 +49,7 @@ def read_id(value: Any, field: str) -> str:
     else:
         raise wrong_value(field, value, "a string or a number")
     if not text:
-        raise Refusal(Reason.INVALID_FIELD, f"{field} is empty")
+        raise InvalidRecord(Reason.INVALID_FIELD, f"{field} is empty")
     if len(text) > MAX_ID_CHARACTERS:
         raise _too_long(field)
     return text
@@ -62,7 +62,7 @@ def read_optional_id(value: Any, field: str) -> str | None:
 def read_name(value: Any, field: str) -> str:
     name = canonical_name(read_id(value, field))
     if not name:
-        raise Refusal(Reason.INVALID_FIELD, f"{field} is empty")
+        raise InvalidRecord(Reason.INVALID_FIELD, f"{field} is empty")
     if len(name) > MAX_ID_CHARACTERS:
         raise _too_long(field)
     return name
@@ -94,6 +94,6 @@ def read_optional_number(value: Any, field: str) -> float | None:
     return None if math.isnan(number) else number
 
 
-def _too_long(field: str) -> Refusal:
+def _too_long(field: str) -> InvalidRecord:
     detail = f"{field} is over the limit of {MAX_ID_CHARACTERS} characters"
-    return Refusal(Reason.LIMIT_EXCEEDED, detail)
+    return InvalidRecord(Reason.LIMIT_EXCEEDED, detail)

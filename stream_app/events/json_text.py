@@ -9,7 +9,7 @@ import numpy as np
 from msgspec import UNSET, Raw, UnsetType
 
 from stream_app.encoding import sniff_encoding
-from stream_app.events.dead_letters import Reason, Refusal
+from stream_app.events.dead_letters import InvalidRecord, Reason
 from stream_app.limits import MAX_NESTING, MAX_RECORD_BYTES
 
 T = TypeVar("T")
@@ -60,7 +60,7 @@ class RecordDecoder(Generic[T]):
             return None
 
     def decode(self, payload: bytes | None) -> T:
-        """The lenient way. Raises Refusal."""
+        """The lenient way. Raises InvalidRecord."""
         text = _unwrap(payload)
         check_nesting(text)
         try:
@@ -82,7 +82,9 @@ _any_json = RecordDecoder(Raw)
 def check_size(payload: bytes) -> None:
     if len(payload) > MAX_RECORD_BYTES:
         limit = f"{MAX_RECORD_BYTES >> 20} MiB ({MAX_RECORD_BYTES:,} bytes)"
-        raise Refusal(Reason.LIMIT_EXCEEDED, f"the record's size is over the limit of {limit}")
+        raise InvalidRecord(
+            Reason.LIMIT_EXCEEDED, f"the record's size is over the limit of {limit}"
+        )
 
 
 def check_nesting(text: bytes, siblings: int = 0) -> None:
@@ -97,7 +99,7 @@ def check_nesting(text: bytes, siblings: int = 0) -> None:
     in_string = np.logical_xor.accumulate(marks == ord('"'))
     if np.cumsum(_DEPTH_STEP[marks[~in_string]], dtype=np.int32).max(initial=0) > MAX_NESTING:
         detail = f"the record's nesting is over the limit of {MAX_NESTING} levels"
-        raise Refusal(Reason.LIMIT_EXCEEDED, detail)
+        raise InvalidRecord(Reason.LIMIT_EXCEEDED, detail)
 
 
 def passed_through(value: Raw | UnsetType) -> Raw | UnsetType:
@@ -109,7 +111,7 @@ def passed_through(value: Raw | UnsetType) -> Raw | UnsetType:
 
 
 def standard_json(payload: bytes) -> bytes:
-    """The record as strict JSON on one line, unchanged if it is that already. Raises Refusal."""
+    """Return the record as strict JSON on one line, unchanged if possible. Raises InvalidRecord."""
     text = _unwrap(payload).strip()
     if _any_json.decode_clean(text) is None:
         text = bytes(_any_json.decode(text))
@@ -151,11 +153,13 @@ def _standardise(text: bytes) -> bytes:
     return _HALF_SURROGATE.sub(surrogate, _NON_FINITE.sub(number, text))
 
 
-def _not_json(fault: str) -> Refusal:
-    return Refusal(Reason.INVALID_JSON, f"the record is not JSON: {fault[:1].lower()}{fault[1:]}")
+def _not_json(fault: str) -> InvalidRecord:
+    return InvalidRecord(
+        Reason.INVALID_JSON, f"the record is not JSON: {fault[:1].lower()}{fault[1:]}"
+    )
 
 
-def _wrong_shape(message: str, text: bytes) -> Refusal:
+def _wrong_shape(message: str, text: bytes) -> InvalidRecord:
     """Reword msgspec's "Expected `object`, got `int` - at `$.candidates[0]`"."""
     parts = _FAULT_AT.fullmatch(message)
     fault, path = parts.groups() if parts else (message, None)
@@ -164,14 +168,14 @@ def _wrong_shape(message: str, text: bytes) -> Refusal:
         camel_case = re.sub(r"_(.)", lambda letter: letter[1].upper(), field)
         written_so = camel_case != field and f'"{camel_case}"'.encode() in text
         hint = f" (the record has {camel_case}: write field names in snake_case)" * written_so
-        return Refusal(
+        return InvalidRecord(
             Reason.INVALID_FIELD, f"{path + '.' if path else ''}{field} is missing{hint}"
         )
     fault = fault.replace("`", "").replace("object | array | null", "array")
     fault = fault.replace("object of length <= 0", "array, got object")
     if not path:
         hint = "; was it encoded twice?" if text.lstrip().startswith(b'"{') else ""
-        return Refusal(
+        return InvalidRecord(
             Reason.INVALID_JSON, f"the record is not a JSON object: {fault.lower()}{hint}"
         )
-    return Refusal(Reason.INVALID_FIELD, f"{path}: {fault.lower()}")
+    return InvalidRecord(Reason.INVALID_FIELD, f"{path}: {fault.lower()}")

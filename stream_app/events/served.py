@@ -15,7 +15,7 @@ from blending.names import canonical_name
 from blending.slate import MAX_POSITIONS
 from stream_app.events import fields
 from stream_app.events.candidates import DEFAULT_SURFACE
-from stream_app.events.dead_letters import Reason, Refusal
+from stream_app.events.dead_letters import InvalidRecord, Reason
 from stream_app.events.fields import CleanText, OptionalScalar, Scalar
 from stream_app.events.json_text import RecordDecoder, check_nesting
 from stream_app.events.timestamps import read_timestamp
@@ -91,7 +91,7 @@ _SAYS_NOTHING = LoggedPolicy()
 
 
 def read_served(payload: bytes | None) -> ServedSlate:
-    """Raises Refusal."""
+    """Raises InvalidRecord."""
     event: _Event[Any, Any] | None = _clean.decode_clean(payload)
     if event is not None and payload is not None:
         items = event.items
@@ -101,7 +101,7 @@ def read_served(payload: bytes | None) -> ServedSlate:
         items = event.items or []
     if len(items) > MAX_POSITIONS:
         detail = f"items has {len(items):,} entries, over the limit of {MAX_POSITIONS} positions"
-        raise Refusal(Reason.LIMIT_EXCEEDED, detail)
+        raise InvalidRecord(Reason.LIMIT_EXCEEDED, detail)
     item_ids, content_types = _read_items(items)
     policy = _read_policy(event.policy)
     return ServedSlate(
@@ -131,8 +131,8 @@ def _read_items(items: list[Any]) -> tuple[list[str], list[str]]:
         for item in items:
             item_ids.append(fields.read_id(item.item_id, "item_id"))
             content_types.append(fields.read_name(item.content_type, "content_type"))
-    except Refusal as refusal:
-        raise Refusal(refusal.reason, f"items[{len(content_types)}].{refusal.detail}") from None
+    except InvalidRecord as error:
+        raise InvalidRecord(error.reason, f"items[{len(content_types)}].{error.detail}") from None
     return item_ids, content_types
 
 
@@ -151,7 +151,7 @@ def _read_expected(written: Any) -> dict[str, float]:
             counts[_type_name(name)] = count
     if len(counts) > 2 * MAX_POSITIONS:
         detail = f"expected_counts is over the limit of {2 * MAX_POSITIONS} types"
-        raise Refusal(Reason.LIMIT_EXCEEDED, detail)
+        raise InvalidRecord(Reason.LIMIT_EXCEEDED, detail)
     return counts
 
 
@@ -161,7 +161,7 @@ def _read_pool_sizes(text: Raw | UnsetType) -> dict[str, int]:
     try:
         return _decode_pool_sizes(text)
     except msgspec.ValidationError:
-        raise Refusal(Reason.INVALID_FIELD, "pool_sizes should be counts by type") from None
+        raise InvalidRecord(Reason.INVALID_FIELD, "pool_sizes should be counts by type") from None
 
 
 def _read_policy(text: Raw | UnsetType) -> LoggedPolicy:

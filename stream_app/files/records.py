@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 from stream_app.files.text import TextSource
 from stream_app.limits import MAX_RECORD_BYTES
 
@@ -37,7 +37,7 @@ class FileRecord(NamedTuple):
 
 
 def read_records(source: TextSource) -> Iterator[FileRecord]:
-    """Raises PlainError for a fault of the file as a whole, after the records before that."""
+    """Raises UserError for a fault of the file as a whole, after the records before that."""
     return _Splitter(source.chunks(), source.name).records()
 
 
@@ -69,11 +69,11 @@ class _Splitter:
                 self._pass_brackets(in_array)
             payload = self._take()
             if first and b"request_id" in payload and _TABLE_HEADER.fullmatch(payload[:4096]):
-                raise PlainError(f"{self._name} is a table (CSV), not JSON Lines or a JSON array")
+                raise UserError(f"{self._name} is a table (CSV), not JSON Lines or a JSON array")
             array_may_open = first = False
             yield FileRecord(self._record_line, payload)
         if in_array:
-            raise PlainError(f"{self._name} is cut short: its JSON array has no closing bracket")
+            raise UserError(f"{self._name} is cut short: its JSON array has no closing bracket")
 
     def _skip_to_record(self) -> bytes:
         """The first byte of the next record, or b"" at the end."""

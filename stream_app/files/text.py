@@ -11,7 +11,7 @@ from itertools import chain
 from typing import Self
 
 from stream_app.encoding import SNIFF_BYTES, sniff_encoding
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 
 _CHUNK_BYTES = 256 * 2**10
 _GZIP = b"\x1f\x8b"
@@ -39,7 +39,7 @@ class _Replay(io.RawIOBase):
 
 
 class TextSource:
-    """Reads `path`, or standard input for "-", as data arrives. Raises PlainError."""
+    """Reads `path`, or standard input for "-", as data arrives. Raises UserError."""
 
     def __init__(self, path: str) -> None:
         self.name = "standard input" if path == "-" else path
@@ -48,7 +48,7 @@ class TextSource:
             # `close`, and abort the interpreter at exit.
             self._stream = io.FileIO(0, closefd=False) if path == "-" else io.FileIO(path)
         except OSError as error:
-            raise PlainError(f"cannot read {self.name}: {str(error.strerror).lower()}") from None
+            raise UserError(f"cannot read {self.name}: {str(error.strerror).lower()}") from None
         status = os.fstat(self._stream.fileno())
         #: In bytes on disk; None for a pipe.
         self.size = status.st_size if stat.S_ISREG(status.st_mode) else None
@@ -69,23 +69,23 @@ class TextSource:
         try:
             yield from _with_unix_line_ends(self._as_utf8())
         except (EOFError, zlib.error, gzip.BadGzipFile):
-            raise PlainError(f"{self.name} is a gzip file that is cut short or damaged") from None
+            raise UserError(f"{self.name} is a gzip file that is cut short or damaged") from None
         except UnicodeError:
-            raise PlainError(f"{self.name} is UTF-16 or UTF-32 that is cut or damaged") from None
+            raise UserError(f"{self.name} is UTF-16 or UTF-32 that is cut or damaged") from None
         except OSError as error:
-            raise PlainError(f"cannot read {self.name}: {error.strerror}") from None
+            raise UserError(f"cannot read {self.name}: {error.strerror}") from None
 
     def read_text(self, max_bytes: int) -> str:
         content = bytearray()
         for chunk in self.chunks():
             content += chunk
             if len(content) > max_bytes:
-                raise PlainError(f"{self.name} is over the limit of {max_bytes >> 20} MiB")
+                raise UserError(f"{self.name} is over the limit of {max_bytes >> 20} MiB")
         try:
             return content.decode("utf-8-sig")
         except UnicodeDecodeError as error:
             line = content.count(b"\n", 0, error.start) + 1
-            raise PlainError(f"{self.name}: line {line} is not UTF-8; save it as UTF-8") from None
+            raise UserError(f"{self.name}: line {line} is not UTF-8; save it as UTF-8") from None
 
     def _as_utf8(self) -> Iterator[bytes]:
         read: Callable[[int], bytes] = self._stream.read
@@ -95,7 +95,7 @@ class TextSource:
             head = _read_head(read)
         for magic, kind in _OTHER_FORMATS.items():
             if head.startswith(magic):
-                raise PlainError(f"{self.name} is {kind}; give it as text, plain or gzipped")
+                raise UserError(f"{self.name} is {kind}; give it as text, plain or gzipped")
         chunks = chain([head], iter(lambda: read(_CHUNK_BYTES), b""))
         encoding = sniff_encoding(head)
         if encoding == "utf-8-sig":

@@ -38,7 +38,7 @@ def explain(error: errors.KafkaError) -> str:
 async def ensure_topics(settings: Settings, topics: Iterable[str]) -> None:
     """Create those that are missing or, where the broker won't, rely on its auto-creation.
 
-    Raises PlainError, which is a NotReady where waiting may help.
+    Raises UserError, which is a NotReady where waiting may help.
     """
     async with admin_client(settings) as admin:
         existing = set(await admin.list_topics())

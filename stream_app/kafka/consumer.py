@@ -11,7 +11,7 @@ from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, ConsumerRecord
 from aiokafka.errors import KafkaError, NoOffsetForPartitionError, OffsetOutOfRangeError
 
 from stream_app.config.settings import Settings
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 from stream_app.kafka.cluster import client_options, explain
 from stream_app.kafka.patches import internals
 from stream_app.kafka.security import why_unreachable
@@ -141,7 +141,7 @@ class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
                 await self._fetch()
             async with self._batch_out:
                 if self.backlog and self.partitions is not None and not self._draining:
-                    await self._have_handled(
+                    await self._process(
                         Batch(self.backlog, self._backlog_ends, self._reading_since)
                     )
                     continue
@@ -170,7 +170,7 @@ class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
             self._start_at_oldest(error.args[0])
         except KafkaError as error:
             if not self.stopping:
-                raise PlainError(f"Kafka refuses to be read: {explain(error)}") from error
+                raise UserError(f"Kafka refuses to be read: {explain(error)}") from error
         else:
             self.backlog = _in_order_of_time(list(fetched.values()))
             self._backlog_ends = {each: self.kafka.highwater(each) for each in fetched}
@@ -184,7 +184,7 @@ class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
         self._reading_since = time.time()
         internals.reset_to_oldest(self.kafka, partitions)
 
-    async def _have_handled(self, batch: Batch) -> None:
+    async def _process(self, batch: Batch) -> None:
         self.batch_out_since = time.monotonic()
         await self._hand_over(batch)
         count = await batch.finished

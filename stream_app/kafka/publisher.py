@@ -12,7 +12,7 @@ import structlog
 from aiokafka import AIOKafkaProducer, errors
 
 from stream_app.config.settings import Settings
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 from stream_app.kafka.cluster import MAX_MESSAGE_BYTES, client_options, explain
 from stream_app.kafka.patches import internals
 from stream_app.kafka.patches.error_codes import InvalidRecordError
@@ -84,7 +84,7 @@ class Publisher:
     async def deliver(self, topic: str, records: Sequence[Outgoing]) -> dict[int, str]:
         """By index, each record that the broker refuses, with the end of a sentence that says why.
 
-        Passing faults are retried. Raises PlainError for a lasting one, or after the time-out.
+        Passing faults are retried. Raises UserError for a lasting one, or after the time-out.
         """
         deadline = time.monotonic() + self._settings.kafka_timeout_seconds
         partitions = await self._partition_count(topic, deadline)
@@ -149,10 +149,10 @@ class Publisher:
         self, error: errors.KafkaError, topic: str, deadline: float
     ) -> None:
         if not (error.retriable or isinstance(error, errors.KafkaTimeoutError)):
-            raise PlainError(f"Kafka refuses writes to {topic}: {explain(error)}") from error
+            raise UserError(f"Kafka refuses writes to {topic}: {explain(error)}") from error
         if time.monotonic() > deadline:
             seconds = self._settings.kafka_timeout_seconds
-            raise PlainError(
+            raise UserError(
                 f"Kafka has not confirmed a write to {topic} for {seconds:g} s: {explain(error)}"
             ) from error
         log.warning("Kafka has not confirmed a write; retrying.", topic=topic, error=explain(error))

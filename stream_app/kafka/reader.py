@@ -7,7 +7,7 @@ from typing import Literal, Self
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition, errors
 
 from stream_app.config.settings import Settings
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 from stream_app.kafka.cluster import client_options, explain
 from stream_app.kafka.security import why_unreachable
 
@@ -51,7 +51,7 @@ class TopicReader:
         try:
             fetched = await self._consumer.getmany(timeout_ms=int(seconds * 1000), max_records=2000)
         except errors.KafkaError as error:
-            raise PlainError(f"cannot read {self._topic}: {explain(error)}") from error
+            raise UserError(f"cannot read {self._topic}: {explain(error)}") from error
         return [record for records in fetched.values() for record in records]
 
     async def follow(self) -> AsyncIterator[list[ConsumerRecord]]:

@@ -9,14 +9,14 @@ from aiokafka.protocol.metadata import MetadataRequest
 
 from stream_app.config.settings import Settings
 from stream_app.config.types import split_addresses
-from stream_app.errors import NotReady, PlainError, causes_of
+from stream_app.errors import NotReady, UserError, causes_of
 
 _PROBE_SECONDS = 3
 _PROTOCOL = "SLATEBLEND_KAFKA_SECURITY_PROTOCOL"
 
 
 def security_options(settings: Settings) -> dict[str, Any]:
-    """Raises PlainError."""
+    """Raises UserError."""
     protocol = settings.kafka_protocol
     options: dict[str, Any] = {"security_protocol": protocol}
     if protocol.endswith("SSL"):
@@ -28,17 +28,17 @@ def security_options(settings: Settings) -> dict[str, Any]:
     return options
 
 
-async def why_unreachable(settings: Settings) -> PlainError:
+async def why_unreachable(settings: Settings) -> UserError:
     """aiokafka's clients keep the reason to themselves, so this knocks once more.
 
     It is a NotReady where waiting may help, as it does not for a wrong password or certificate.
     """
     addresses = split_addresses(settings.kafka_brokers)
-    faults = await asyncio.gather(*(_knock(settings, *address) for address in addresses))
+    faults = await asyncio.gather(*(_probe(settings, *address) for address in addresses))
     where = f"Kafka at {settings.kafka_brokers}"
     for fault in filter(None, faults):
         if refusal := _refusal(fault, settings):
-            return PlainError(f"{where} {refusal}")
+            return UserError(f"{where} {refusal}")
     if None in faults:
         return NotReady(where, "it answers, so check the addresses in its advertised.listeners")
     if any(map(_hung_up, faults)):
@@ -49,7 +49,7 @@ async def why_unreachable(settings: Settings) -> PlainError:
     return NotReady(where, "start it, or set SLATEBLEND_KAFKA_BROKERS")
 
 
-async def _knock(settings: Settings, host: str, port: int) -> Exception | None:
+async def _probe(settings: Settings, host: str, port: int) -> Exception | None:
     options = security_options(settings)
     try:
         connection = await create_conn(
@@ -75,7 +75,7 @@ def _refusal(fault: Exception, settings: Settings) -> str | None:
         return f"does not offer {mechanism}: set SLATEBLEND_KAFKA_SASL_MECHANISM"
     if isinstance(fault, errors.IllegalSaslStateError):
         return f"does not use SASL: unset SLATEBLEND_KAFKA_USERNAME, and check {_PROTOCOL}"
-    return settings.kafka_tls_files.refusal(fault)
+    return settings.kafka_tls_files.explain_certificate_error(fault)
 
 
 def _hung_up(fault: Exception | None) -> bool:

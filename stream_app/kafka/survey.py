@@ -9,13 +9,13 @@ from aiokafka import errors
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 
 from stream_app.config.settings import Settings
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 from stream_app.kafka.cluster import admin_client
 from stream_app.kafka.patches.internals import network_client
 from stream_app.kafka.patches.topic_rights import missing_rights
 
 
-class Topic(NamedTuple):
+class TopicDescription(NamedTuple):
     partitions: int
     offline: int
     replicas: int
@@ -26,13 +26,13 @@ class Topic(NamedTuple):
 
 class Survey(NamedTuple):
     brokers: int
-    topics: Mapping[str, Topic]
+    topics: Mapping[str, TopicDescription]
     forbidden_groups: list[str]
     missing_rights: Mapping[str, list[str]]
 
 
 async def survey(settings: Settings, topics: Sequence[str], groups: Sequence[str]) -> Survey:
-    """Raises PlainError."""
+    """Raises UserError."""
     async with admin_client(settings) as admin:
         brokers = list(network_client(admin).cluster.brokers())
         reached = await asyncio.gather(
@@ -40,7 +40,7 @@ async def survey(settings: Settings, topics: Sequence[str], groups: Sequence[str
         )
         for broker, is_reached in zip(brokers, reached, strict=True):
             if not is_reached:
-                raise PlainError(
+                raise UserError(
                     f"broker {broker.nodeId} says that it is at {broker.host}:{broker.port}, which "
                     "cannot be reached from here: mend its advertised.listeners, or the network"
                 )
@@ -57,8 +57,8 @@ async def survey(settings: Settings, topics: Sequence[str], groups: Sequence[str
         )
 
 
-def _topic(partitions: list[dict[str, Any]], config: Mapping[str, str]) -> Topic:
-    return Topic(
+def _topic(partitions: list[dict[str, Any]], config: Mapping[str, str]) -> TopicDescription:
+    return TopicDescription(
         len(partitions),
         sum(partition["leader"] < 0 for partition in partitions),
         min(len(partition["replicas"]) for partition in partitions),

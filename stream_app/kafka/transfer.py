@@ -7,8 +7,8 @@ import msgspec
 
 from stream_app.concurrency import in_batches
 from stream_app.config.settings import TOPIC_KINDS, Settings
-from stream_app.errors import PlainError
-from stream_app.events.dead_letters import Reason, Refusal, dead_letter
+from stream_app.errors import UserError
+from stream_app.events.dead_letters import InvalidRecord, Reason, dead_letter
 from stream_app.events.json_text import check_size, standard_json
 from stream_app.files.records import FileRecord
 from stream_app.kafka.cluster import ensure_topics, existing_topics
@@ -27,8 +27,8 @@ async def send_records(
             async for batch in in_batches(records, lambda record: len(record.payload)):
                 confirmed = await send_batch(publisher, topic, batch)
                 sent, refused = sent + confirmed, refused + len(batch) - confirmed
-        except PlainError as error:
-            raise PlainError(f"{error} ({sent:,} records were sent)" if sent else error) from None
+        except UserError as error:
+            raise UserError(f"{error} ({sent:,} records were sent)" if sent else error) from None
     return sent, refused
 
 
@@ -39,16 +39,16 @@ async def send_batch(publisher: Publisher, topic: str, batch: list[FileRecord]) 
         try:
             check_size(record.payload)
             fitting.append(record)
-        except Refusal as refusal:
-            _report(refusal, record)
+        except InvalidRecord as error:
+            _report(error, record)
     refused = await publisher.deliver(topic, [Outgoing(record.payload) for record in fitting])
     for index, why in refused.items():
-        _report(Refusal(Reason.OUTPUT_REFUSED, f"the record {why}"), fitting[index])
+        _report(InvalidRecord(Reason.OUTPUT_REFUSED, f"the record {why}"), fitting[index])
     return len(fitting) - len(refused)
 
 
-def _report(refusal: Refusal, record: FileRecord) -> None:
-    print(dead_letter(refusal, record.payload, line=record.line).decode(), file=sys.stderr)
+def _report(error: InvalidRecord, record: FileRecord) -> None:
+    print(dead_letter(error, record.payload, line=record.line).decode(), file=sys.stderr)
 
 
 async def print_topic(
@@ -74,7 +74,7 @@ async def _find_topic(settings: Settings, typed: str) -> str:
         await ensure_topics(settings, [settings.topic(kind)])
         return settings.topic(kind)
     if typed not in await existing_topics(settings):
-        raise PlainError(f"there is no topic {typed!r}: try {', '.join(TOPIC_KINDS)}")
+        raise UserError(f"there is no topic {typed!r}: try {', '.join(TOPIC_KINDS)}")
     return typed
 
 
@@ -84,5 +84,5 @@ def _one_line(value: bytes | None) -> bytes:
         return b"null"
     try:
         return standard_json(value)
-    except Refusal:
+    except InvalidRecord:
         return msgspec.json.encode(value.decode(errors="backslashreplace"))

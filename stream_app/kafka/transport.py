@@ -21,7 +21,7 @@ from faust.types.tuples import ConsumerMessage, Message
 from mode import CrashingSupervisor, Service
 
 from stream_app.config.settings import Settings
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 from stream_app.kafka.consumer import Batch, BatchConsumer
 from stream_app.kafka.progress import Progress
 from stream_app.kafka.watchdog import Watchdog
@@ -107,19 +107,19 @@ class _ConsumerService(Service):
         batches, watchdog, progress = self._app.batches, self._app.watchdog, self._app.progress
         await batches.start()
         for routine in (batches.consume, batches.keep_committing, watchdog.watch, progress.follow):
-            self.add_future(self._for_as_long_as_the_app(routine))
+            self.add_future(self._run_supervised(routine))
 
     async def on_stop(self) -> None:
         await self._app.batches.stop()
 
-    async def _for_as_long_as_the_app(self, routine: Callable[[], Awaitable[None]]) -> None:
+    async def _run_supervised(self, routine: Callable[[], Awaitable[None]]) -> None:
         """Faust lets a task that meets a cancelled future end in silence, and runs on."""
         try:
             await routine()
         except asyncio.CancelledError as error:
             if self.should_stop:
                 raise
-            raise PlainError(f"a Kafka call was cancelled in {routine.__name__}") from error
+            raise UserError(f"a Kafka call was cancelled in {routine.__name__}") from error
 
 
 class _Undecoded(faust.Schema[Any, Any]):

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import structlog
 from aiokafka import TopicPartition
 
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 from stream_app.kafka.consumer import REBALANCE_SECONDS, BatchConsumer
 from stream_app.kafka.patches import internals
 
-WORRYING_SECONDS = 10
+STALL_WARNING_SECONDS = 10
 # An agent's own time-out on a write names the cause better, so it gets to end first.
-_AGENTS_GRACE_SECONDS = 30
+_AGENT_GRACE_SECONDS = 30
 
 log = structlog.get_logger()
 
@@ -39,10 +39,10 @@ class Watchdog:
 
     def stall(self) -> Stall:
         """The longest wait. In good health it is a second or two."""
-        return max(self._kafkas_stall(), self._agents_stall(), key=lambda stall: stall.seconds)
+        return max(self._kafka_stall(), self._agent_stall(), key=lambda stall: stall.seconds)
 
     async def watch(self) -> None:
-        """Raises PlainError."""
+        """Raises UserError."""
         warned = False
         while True:
             await asyncio.sleep(1)
@@ -50,16 +50,16 @@ class Watchdog:
             if self._consumer.stopping:
                 return
             self._check_tasks()
-            kafkas, agents = self._kafkas_stall(), self._agents_stall()
+            kafkas, agents = self._kafka_stall(), self._agent_stall()
             if kafkas.seconds > self._timeout:
-                raise PlainError(str(kafkas))
-            if agents.seconds > self._timeout + _AGENTS_GRACE_SECONDS:
-                raise PlainError(str(agents))
-            if kafkas.seconds > WORRYING_SECONDS and not warned:
+                raise UserError(str(kafkas))
+            if agents.seconds > self._timeout + _AGENT_GRACE_SECONDS:
+                raise UserError(str(agents))
+            if kafkas.seconds > STALL_WARNING_SECONDS and not warned:
                 log.warning("Waiting for Kafka to answer.", group=self._consumer.group)
-            warned = kafkas.seconds > WORRYING_SECONDS
+            warned = kafkas.seconds > STALL_WARNING_SECONDS
 
-    def _kafkas_stall(self) -> Stall:
+    def _kafka_stall(self) -> Stall:
         waits = [
             (self._heard_at, "Kafka has not answered, or has lacked a topic,"),
             (self._consumer.committed_at, "Kafka has not taken a commit"),
@@ -72,7 +72,7 @@ class Watchdog:
         since, what = min(waits, key=lambda wait: wait[0])
         return Stall(time.monotonic() - since, what)
 
-    def _agents_stall(self) -> Stall:
+    def _agent_stall(self) -> Stall:
         since = self._consumer.batch_out_since
         seconds = 0 if since is None else time.monotonic() - since
         return Stall(seconds, f"the agent of {self._consumer.group} has not finished a batch")
@@ -113,4 +113,4 @@ class Watchdog:
         for task in internals.background_tasks(self._kafka):
             if task.done():
                 cause = None if task.cancelled() else task.exception()
-                raise PlainError(f"a task of the Kafka client has died ({cause!r})") from cause
+                raise UserError(f"a task of the Kafka client has died ({cause!r})") from cause

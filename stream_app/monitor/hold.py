@@ -7,15 +7,21 @@ from typing import Any
 import numpy as np
 from cachetools import LRUCache
 
-from blending.control.hold import Advice, Aim, Holder
-from stream_app.alerts.rules.rule import Moment
-from stream_app.alerts.tracker import Book
+from blending.control.hold import ControllerConfig, ShareController, Solution
+from stream_app.alerts.rules.rule import RuleContext
+from stream_app.alerts.tracker import AlertTracker
 from stream_app.policy.document import Policy
 from stream_app.store.alerts import Table
-from stream_app.store.corrections import LEASE_KEY, Holding, Lease, holdings_table, lease_table
+from stream_app.store.corrections import (
+    EXPIRY_KEY,
+    CorrectionExpiry,
+    HoldState,
+    expiry_table,
+    hold_states_table,
+)
 from stream_app.store.tallies.layout import series_id
 
-Series = tuple[str, str | None]
+SeriesKey = tuple[str, str | None]
 
 _WINDOW_BYTES = 32 * 2**20
 _SOLVING_SECONDS = 0.2
@@ -26,85 +32,94 @@ _LEAST_SECONDS_IN_FORCE = 0.5
 _RENEWALS_PER_LAPSE = 10
 
 
-class Steering:
+class HoldUpdater:
     def __init__(self, lapse_seconds: float) -> None:
         self._lapse = lapse_seconds
-        self.holdings, self._leases = holdings_table(), lease_table()
-        self.tables: list[Table[Any]] = [self.holdings, self._leases]
+        self.hold_states, self._expiries = hold_states_table(), expiry_table()
+        self.tables: list[Table[Any]] = [self.hold_states, self._expiries]
         # Not stored: a new leader keeps the corrections, and learns the supply afresh.
-        self._holders: LRUCache[Series, Holder] = LRUCache(_WINDOW_BYTES, lambda h: h.nbytes)
+        self._controllers: LRUCache[SeriesKey, ShareController] = LRUCache(
+            _WINDOW_BYTES, lambda h: h.nbytes
+        )
         # Those with requests that have not been looked at, the longest waiting first.
-        self._due: dict[Series, None] = {}
+        self._due: dict[SeriesKey, None] = {}
         self._random = np.random.default_rng(0)
 
     def forget(self) -> None:
         """For when another worker has judged some of the evidence."""
-        self._holders.clear()
+        self._controllers.clear()
         self._due.clear()
 
-    def review(self, moment: Moment, book: Book) -> None:
-        for key, holding in self.holdings:
-            policy = moment.policies.policy_of(holding.scope, holding.arm)
-            if policy is None or policy.version != holding.policy_version:
-                self.holdings.remove(key)
-        for series in list(self._holders):
-            if not ((policy := moment.policies.policy_of(*series)) and policy.holds):
-                del self._holders[series]
-        for slates in moment.evidence.slates:
+    def evaluate(self, context: RuleContext, tracker: AlertTracker) -> None:
+        for key, hold_state in self.hold_states:
+            policy = context.policies.policy_of(hold_state.scope, hold_state.arm)
+            if policy is None or policy.version != hold_state.policy_version:
+                self.hold_states.remove(key)
+        for series in list(self._controllers):
+            if not ((policy := context.policies.policy_of(*series)) and policy.holds):
+                del self._controllers[series]
+        for slates in context.evidence.slates:
             series = slates.group.scope, slates.group.arm
-            policy = moment.policies.policy_of(*series)
+            policy = context.policies.policy_of(*series)
             if policy and policy.holds and slates.pool_sizes:
                 rows = np.sort(self._random.permutation(len(slates.lengths))[:_MOST_AT_ONCE])
                 pool_sizes = {name: sizes[rows] for name, sizes in slates.pool_sizes.items()}
-                self._holder(series, policy).observe(slates.lengths[rows], pool_sizes)
+                self._controller(series, policy).observe(slates.lengths[rows], pool_sizes)
                 self._due[series] = None
         deadline = time.monotonic() + _SOLVING_SECONDS
         for series in list(self._due):
             if time.monotonic() < deadline:
-                self._steer(*series, moment)
-        self._renew(moment)
+                self._update(*series, context)
+        self._renew(context)
 
-    def _holder(self, series: Series, policy: Policy) -> Holder:
-        aim = Aim(policy.shares, policy.strategy, policy.hold_cap, policy.tolerance)
-        holder = self._holders.get(series)
-        if holder is None or holder.aim != aim:
-            holder = self._holders[series] = holder.with_aim(aim) if holder else Holder(aim)
-        return holder
+    def _controller(self, series: SeriesKey, policy: Policy) -> ShareController:
+        config = ControllerConfig(policy.shares, policy.strategy, policy.hold_cap, policy.tolerance)
+        controller = self._controllers.get(series)
+        if controller is None or controller.config != config:
+            controller = self._controllers[series] = (
+                controller.with_config(config) if controller else ShareController(config)
+            )
+        return controller
 
-    def _steer(self, scope: str, arm: str | None, moment: Moment) -> None:
+    def _update(self, scope: str, arm: str | None, context: RuleContext) -> None:
         key = series_id(scope, arm).hex()
-        policy, before = moment.policies.policy_of(scope, arm), self.holdings.get(key)
+        policy, before = context.policies.policy_of(scope, arm), self.hold_states.get(key)
         in_force = before.probabilities if before else None
-        if before and in_force and moment.now - before.since < _LEAST_SECONDS_IN_FORCE:
+        if before and in_force and context.now - before.since < _LEAST_SECONDS_IN_FORCE:
             return
         del self._due[scope, arm]
         if policy is None or not policy.holds:
             return
-        holder = self._holder((scope, arm), policy)
-        advice = holder.advise(in_force, afresh=before is None)
-        if advice and (before is None or _is_news(advice, before, policy)):
-            probabilities = dict(advice.probabilities) if advice.probabilities else None
-            since = before.since if before and probabilities == in_force else moment.now
-            figures = probabilities, dict(advice.attainable), dict(advice.margins), advice.requests
-            self.holdings.put(key, Holding(scope, arm, policy.version, *figures, since))
+        controller = self._controller((scope, arm), policy)
+        solution = controller.update(in_force, afresh=before is None)
+        if solution and (before is None or _has_changed(solution, before, policy)):
+            probabilities = dict(solution.probabilities) if solution.probabilities else None
+            since = before.since if before and probabilities == in_force else context.now
+            figures = (
+                probabilities,
+                dict(solution.attainable),
+                dict(solution.margins),
+                solution.requests,
+            )
+            self.hold_states.put(key, HoldState(scope, arm, policy.version, *figures, since))
 
-    def _renew(self, moment: Moment) -> None:
+    def _renew(self, context: RuleContext) -> None:
         """From where the monitor has read to, so that one which is far behind does not steer."""
-        lease = self._leases.get(LEASE_KEY) or Lease("", 0)
-        until = max(lease.until, moment.counted_until + self._lapse)
-        if self.holdings.changed:
-            self._leases.put(LEASE_KEY, Lease(uuid.uuid4().hex, until))
-        elif until - lease.until > self._lapse / _RENEWALS_PER_LAPSE and any(self.holdings):
-            self._leases.put(LEASE_KEY, Lease(lease.stamp, until))
+        expiry = self._expiries.get(EXPIRY_KEY) or CorrectionExpiry("", 0)
+        until = max(expiry.until, context.watermark + self._lapse)
+        if self.hold_states.changed:
+            self._expiries.put(EXPIRY_KEY, CorrectionExpiry(uuid.uuid4().hex, until))
+        elif until - expiry.until > self._lapse / _RENEWALS_PER_LAPSE and any(self.hold_states):
+            self._expiries.put(EXPIRY_KEY, CorrectionExpiry(expiry.stamp, until))
 
 
-def _is_news(advice: Advice, before: Holding, policy: Policy) -> bool:
-    surer = not before.requests <= advice.requests < 1.5 * before.requests
+def _has_changed(solution: Solution, before: HoldState, policy: Policy) -> bool:
+    surer = not before.requests <= solution.requests < 1.5 * before.requests
     return (
-        advice.probabilities != before.probabilities
+        solution.probabilities != before.probabilities
         or surer
         or any(
             abs(share - before.attainable[name]) > policy.tolerance / 10 * policy.shares[name]
-            for name, share in advice.attainable.items()
+            for name, share in solution.attainable.items()
         )
     )

@@ -11,14 +11,14 @@ from typing import get_args
 import redis
 
 from stream_app.alerts.receivers.receiver import Receiver
-from stream_app.alerts.sender import Courier
+from stream_app.alerts.sender import AlertSender
 from stream_app.concurrency import in_daemon_thread
 from stream_app.config.settings import Settings
 from stream_app.events.alerts import Kind
 from stream_app.kafka.progress import Progress
 from stream_app.logs import Outage
 from stream_app.metrics import Metrics
-from stream_app.monitor.evaluator import Judge
+from stream_app.monitor.evaluator import RuleEvaluator
 from stream_app.store.alerts import AlertStore
 from stream_app.store.client.connection import Keyspace
 from stream_app.store.policies.watcher import PolicyWatcher
@@ -30,7 +30,7 @@ _FINISH_SECONDS = 2.0
 _KINDS = [kind for kind in get_args(Kind) if kind != "test"]
 
 
-class AlertService:
+class MonitorLoop:
     def __init__(
         self,
         keyspace: Keyspace,
@@ -45,8 +45,10 @@ class AlertService:
         self._progress, self._policies, self._metrics = progress, policies, metrics
         self._partitions: list[tuple[str, int]] = []
         names = self._receivers = [receiver.name for receiver in receivers]
-        self._judge = Judge(keyspace, settings, policies, lambda: self._partitions, names)
-        self._couriers = [Courier(receiver, self._store, metrics) for receiver in receivers]
+        self._evaluator = RuleEvaluator(
+            keyspace, settings, policies, lambda: self._partitions, names
+        )
+        self._senders = [AlertSender(receiver, self._store, metrics) for receiver in receivers]
         self._outage = Outage(
             "Waiting for Redis to keep the alerts.", "Redis keeps the alerts again."
         )
@@ -57,7 +59,7 @@ class AlertService:
 
     async def run(self) -> None:
         """Raises what crashed a part. Cancelling it leaves the parts running, for `stop` to end."""
-        leaders_steps = [self._review, *(courier.step for courier in self._couriers)]
+        leaders_steps = [self._evaluate, *(sender.step for sender in self._senders)]
         self._tasks = [asyncio.create_task(self._repeat(self._report, needs_lead=False))]
         self._tasks += [asyncio.create_task(self._repeat(step)) for step in leaders_steps]
         done, _ = await asyncio.wait(self._tasks, return_when=asyncio.FIRST_EXCEPTION)
@@ -103,21 +105,21 @@ class AlertService:
         await asyncio.sleep(_PAUSE_SECONDS)
         return False
 
-    async def _review(self) -> bool:
+    async def _evaluate(self) -> bool:
         started = time.monotonic()
-        await in_daemon_thread(self._review_and_count)
-        if not self._judge.is_behind:
+        await in_daemon_thread(self._evaluate_and_count)
+        if not self._evaluator.is_behind:
             # With many scopes a review is long. Resting keeps it to a fifth of the worker's time.
             await asyncio.sleep(min(4 * (time.monotonic() - started), _FINISH_SECONDS - 0.5))
-        return self._judge.is_behind
+        return self._evaluator.is_behind
 
-    def _review_and_count(self) -> None:
+    def _evaluate_and_count(self) -> None:
         metrics = self._metrics
-        for alert in self._judge.review():
+        for alert in self._evaluator.evaluate():
             metrics.alerts.labels(alert.kind, alert.status).inc()
-        for slates in self._judge.judged:
+        for slates in self._evaluator.evaluated:
             metrics.count_exposure(slates, self._policies.current)
         for kind in _KINDS:
-            metrics.firing.labels(kind).set(self._judge.open_alerts(kind))
+            metrics.firing.labels(kind).set(self._evaluator.open_alerts(kind))
         for receiver in self._receivers:
-            metrics.pending.labels(receiver).set(self._store.pending_notices(receiver))
+            metrics.pending.labels(receiver).set(self._store.pending_notifications(receiver))

@@ -6,7 +6,7 @@ from importlib.util import find_spec
 from itertools import cycle
 from typing import Any
 
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 
 MISSING = "plots need matplotlib: in the clone, pip install '.[plots]'"
 
@@ -26,7 +26,7 @@ def styles() -> Iterator[dict[str, Any]]:
 def figure(path: str, title: str, panels: int = 1) -> Iterator[Any]:
     """Yields the panels, side by side, and saves them in the format that `path` ends in."""
     if not can_plot():
-        raise PlainError(MISSING)
+        raise UserError(MISSING)
     import matplotlib
     from matplotlib.figure import Figure
 
@@ -38,4 +38,4 @@ def figure(path: str, title: str, panels: int = 1) -> Iterator[Any]:
         try:
             canvas.savefig(path)
         except ValueError:
-            raise PlainError(f"cannot write {path}: end its name in .png, .svg or .pdf") from None
+            raise UserError(f"cannot write {path}: end its name in .png, .svg or .pdf") from None

@@ -4,7 +4,7 @@ import sys
 
 import msgspec
 
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 from stream_app.output.terminal import console, print_json, printable, table
 from stream_app.policy.changes import describe_budget, percent
 from stream_app.policy.document import Policy
@@ -16,7 +16,7 @@ def print_policies(ledger: Ledger, scope: str | None, as_json: bool) -> None:
     if scope is not None:
         scope = scope_key(scope)
         if scope not in entries:
-            raise PlainError(f"there is no policy for {scope!r}; `budget show` lists the scopes")
+            raise UserError(f"there is no policy for {scope!r}; `budget show` lists the scopes")
         entries = {scope: entries[scope]}
     policies = {name: policy for name in entries if (policy := ledger.policy(name))}
     if as_json:

@@ -10,7 +10,7 @@ from stream_app.policy.scopes import Plan, PolicySet
 _BLENDERS = {name for name, strategy in STRATEGIES.items() if strategy.aims_at_budget}
 
 
-class Terms(NamedTuple):
+class Attribution(NamedTuple):
     scope: str
     arm: str | None
     # Empty where there is no policy; the scope is then the surface.
@@ -24,9 +24,9 @@ class Terms(NamedTuple):
     split: str
 
 
-def terms_for(
+def attribute(
     logged: LoggedPolicy, surface: str, market: str | None, policies: PolicySet, outdated: bool
-) -> Terms:
+) -> Attribution:
     """The policy that the slate was made under or, if it names none, the one in force.
 
     An `outdated` slate was written before its scope's latest change, and gets the policy from then.
@@ -43,7 +43,7 @@ def terms_for(
     live = policies.policy_of(scope, logged.arm)
     own = live if live and not outdated else plan.policy
     strategy = own.strategy if logged.budget is None else logged.strategy
-    return Terms(
+    return Attribution(
         scope,
         logged.arm,
         budget,

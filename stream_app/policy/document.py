@@ -20,11 +20,11 @@ from pydantic import (
 from blending.budget import MAX_TYPES, Budget, read_weights
 from blending.names import canonical_name
 from blending.slate import MAX_POSITIONS, Strategy
-from blending.strategies import STRATEGIES, TABLES, options_of, strategy_named
+from blending.strategies import STRATEGIES, TABLES_BY_STRATEGY, options_of, strategy_named
 from blending.strategies.at_least import AtLeast
 from blending.strategies.pinned import Pinned
 from blending.strategies.weighted import Weighted
-from stream_app.errors import PlainError, describe_faults
+from stream_app.errors import UserError, describe_validation_errors
 from stream_app.limits import MAX_ARMS, MAX_ID_CHARACTERS, MAX_POLICY_BYTES
 
 _BUDGET_SCHEMA = {
@@ -35,7 +35,7 @@ _BUDGET_SCHEMA = {
 }
 
 
-class InvalidPolicy(PlainError):
+class InvalidPolicy(UserError):
     pass
 
 
@@ -189,7 +189,7 @@ class Policy(BaseModel):
     @property
     def holds(self) -> bool:
         """Only a strategy that draws by its shares has probabilities to correct."""
-        return self.hold and self.strategy in TABLES
+        return self.hold and self.strategy in TABLES_BY_STRATEGY
 
     def make_strategy(self) -> Strategy:
         """Other strategies' fields are ignored, so that one can switch back and forth."""
@@ -205,7 +205,7 @@ class Policy(BaseModel):
             try:
                 policies[name] = Policy.model_validate(common | overrides)
             except ValidationError as error:
-                raise ValueError(f"arms.{name}: {describe_faults(error)}") from None
+                raise ValueError(f"arms.{name}: {describe_validation_errors(error)}") from None
         return policies
 
     @cached_property
@@ -251,7 +251,7 @@ def policy_from(document: Any) -> Policy:
     try:
         return Policy.model_validate(document)
     except ValidationError as error:
-        raise InvalidPolicy(describe_faults(error)) from None
+        raise InvalidPolicy(describe_validation_errors(error)) from None
 
 
 def parse_policy(text: str) -> Policy:

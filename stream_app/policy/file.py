@@ -4,7 +4,7 @@ from typing import Any
 
 import yaml
 
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 from stream_app.files.text import TextSource
 from stream_app.limits import MAX_SCOPES
 from stream_app.policy.document import (
@@ -53,7 +53,7 @@ def read_policies(path: str, *, lone_policy_allowed: bool = False) -> dict[str, 
             return {EVERYWHERE: policy_from(document)}
         return _by_scope(document)
     except InvalidPolicy as error:
-        raise PlainError(f"{name}: {error}") from None
+        raise UserError(f"{name}: {error}") from None
 
 
 def _load(text: str) -> Any:

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import msgspec
 
-from blending.experiments.lift import Sums, lift_over, split_is_off
-from stream_app.errors import PlainError
+from blending.experiments.lift import Sums, has_sample_ratio_mismatch, lift_over
+from stream_app.errors import UserError
 from stream_app.policy.document import Policy
 from stream_app.store.tallies.experiments import ArmSums, ExperimentReader, no_sums
 
@@ -56,11 +56,11 @@ def read_experiment(
     arms = reader.arms(scope, (live.split_id if live and running else None) or splits[0])
     arms = {name: arms.get(name, ArmSums()) for name in sorted({*arms, *traffic})}
     if not arms:
-        raise PlainError(f"the experiment on {scope!r} is no longer retained")
+        raise UserError(f"the experiment on {scope!r} is no longer retained")
     if control is None:
         control = next((name for name in arms if name.casefold() == "control"), next(iter(arms)))
     if control not in arms:
-        raise PlainError(f"there is no arm {control!r}: the arms are {', '.join(arms)}")
+        raise UserError(f"there is no arm {control!r}: the arms are {', '.join(arms)}")
 
     cells = sorted({cell for sums in arms.values() for cell in sums.engagement})
     metrics: dict[Metric, None] = {(None, "count", None): None}
@@ -77,7 +77,9 @@ def read_experiment(
         )
         for name, sums in arms.items()
     ]
-    mismatch = running and split_is_off({name: sums.slates for name, sums in arms.items()}, traffic)
+    mismatch = running and has_sample_ratio_mismatch(
+        {name: sums.slates for name, sums in arms.items()}, traffic
+    )
     return Experiment(scope, control, running, results, mismatch)
 
 

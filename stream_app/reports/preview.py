@@ -11,7 +11,7 @@ from blending.names import canonical_name
 from blending.pools import build_pools
 from blending.randomness import RequestRandom
 from blending.slate import MAX_POSITIONS
-from blending.strategies import TABLES
+from blending.strategies import TABLES_BY_STRATEGY
 from stream_app.events.impressions import PropensityRow
 from stream_app.policy.document import policy_from
 
@@ -74,5 +74,5 @@ def preview(request: PreviewRequest) -> Preview:
         [*map(PreviewItem, slate.content_types, slate.ranks, slate.propensities)],
         None if slate.expected_counts is None else dict(slate.expected_counts),
         None if slate.tables is None else rows,
-        policy.strategy not in TABLES,
+        policy.strategy not in TABLES_BY_STRATEGY,
     )

@@ -7,7 +7,7 @@ from typing import Literal
 
 import msgspec
 
-from stream_app.alerts.rules.budget_drift import series_table
+from stream_app.alerts.rules.budget_drift import drift_states_table
 from stream_app.alerts.tracker import firing_alerts
 from stream_app.events.alerts import Alert
 from stream_app.policy.document import Policy
@@ -88,9 +88,9 @@ def read_status(keyspace: Keyspace, seconds: float | None = None) -> Status:
         since = datetime.fromtimestamp(buckets.start * unit, UTC)
 
     ledger = PolicyStore(keyspace).read()
-    judged = series_table()
-    store.load([judged])
-    last_budgets = {(series.scope, series.arm): series.budget for _, series in judged}
+    drift_states = drift_states_table()
+    store.load([drift_states])
+    last_budgets = {(series.scope, series.arm): series.budget for _, series in drift_states}
 
     corrections = CorrectionReader(store)
     corrections.refresh()
@@ -135,18 +135,18 @@ def _hold_status(
     scope: str, arm: str | None, policy: Policy, corrections: CorrectionReader
 ) -> HoldStatus:
     shares = dict(policy.shares)
-    holding = corrections.holdings.get(series_id(scope, arm).hex())
-    if holding is None or holding.policy_version != policy.version:
+    hold_state = corrections.hold_states.get(series_id(scope, arm).hex())
+    if hold_state is None or hold_state.policy_version != policy.version:
         return HoldStatus("learning", shares, policy.hold_cap)
     if corrections.has_lapsed:
         return HoldStatus("lapsed", shares, policy.hold_cap)
     return HoldStatus(
-        "correcting" if holding.probabilities else "not_needed",
-        holding.probabilities or shares,
+        "correcting" if hold_state.probabilities else "not_needed",
+        hold_state.probabilities or shares,
         policy.hold_cap,
-        holding.attainable,
-        holding.requests,
-        datetime.fromtimestamp(int(holding.since), UTC),
+        hold_state.attainable,
+        hold_state.requests,
+        datetime.fromtimestamp(int(hold_state.since), UTC),
     )
 
 

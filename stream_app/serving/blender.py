@@ -9,7 +9,7 @@ from blending.pools import Pools, build_pools
 from blending.randomness import RequestRandom
 from blending.slate import Slate
 from stream_app.events.candidates import Candidate, blank_type, read_request
-from stream_app.events.dead_letters import Reason, Refusal
+from stream_app.events.dead_letters import InvalidRecord, Reason
 from stream_app.events.impressions import SCHEMA_VERSION, Impression, Item, PropensityRow
 from stream_app.events.json_text import passed_through
 from stream_app.events.timestamps import from_milliseconds
@@ -28,7 +28,7 @@ class Blended(NamedTuple):
 def blend_record(
     payload: bytes | None, policies: PolicySet, seed: str, record_time_ms: int | None = None
 ) -> Blended:
-    """The same arguments give the same bytes. Does no I/O. Raises Refusal."""
+    """The same arguments give the same bytes. Does no I/O. Raises InvalidRecord."""
     request = read_request(payload)
     plan = policies.plan_for(request.surface, request.market)
     if plan.arms:
@@ -62,7 +62,7 @@ def blend_record(
         )
     )
     if len(impression) > MAX_RECORD_BYTES:
-        raise Refusal(
+        raise InvalidRecord(
             Reason.LIMIT_EXCEEDED,
             f"the impression would have {len(impression):,} bytes, over the limit of "
             f"{MAX_RECORD_BYTES >> 20} MiB a record: send less context or metadata, "

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from blending import Budget, CannotEvaluate, LoggedSlate, evaluate
-from blending.control.hold import Aim, Holder
+from blending.control.hold import ControllerConfig, ShareController
 from stream_app.policy.document import Policy, policy_from
 from stream_app.policy.scopes import EVERYWHERE, PolicySet
 from stream_app.serving.blender import blend_record
@@ -27,7 +27,7 @@ _REQUESTS_BETWEEN_LOOKS = 200
 _INTERVAL_IN_ERRORS = 2 * 1.98
 
 
-class Kept(msgspec.Struct, frozen=True):
+class BudgetOutcome(msgspec.Struct, frozen=True):
     """Of one policy under one supply. Shares and spreads are podcasts'."""
 
     share: float
@@ -39,14 +39,16 @@ class Kept(msgspec.Struct, frozen=True):
     standard_errors: dict[str, float | None]
 
 
-def compare(market: Market, target: float, requests: int, seed: int) -> dict[str, dict[str, Kept]]:
+def compare(
+    market: Market, target: float, requests: int, seed: int
+) -> dict[str, dict[str, BudgetOutcome]]:
     """By supply, then by policy. All get the same requests, scores and luck with plays."""
     users, candidates = market.draw_requests(requests)
     rng = np.random.default_rng(seed)
     draws, luck = rng.random(requests), rng.random((requests, POSITIONS))
     music_only = candidates[~is_podcast(candidates)].reshape(requests, -1)
     variants = market.scored(users, candidates), market.scored(users, music_only)
-    results: dict[str, dict[str, Kept]] = {}
+    results: dict[str, dict[str, BudgetOutcome]] = {}
     for supply, (lacking, names) in TRIALS.items():
         records = [variants[int(draw < lacking)][n] for n, draw in enumerate(draws)]
         for name in names:
@@ -66,7 +68,9 @@ def _budget(podcast_share: float) -> dict[str, float]:
 def _serve(records: list[bytes], policy: Policy, seed: int) -> Iterator[dict[str, Any]]:
     """With the monitor's own controller, but without Kafka and Redis between the two."""
     policies, in_force = PolicySet({EVERYWHERE: policy}), None
-    holder = Holder(Aim(policy.shares, policy.strategy, policy.hold_cap, policy.tolerance))
+    controller = ShareController(
+        ControllerConfig(policy.shares, policy.strategy, policy.hold_cap, policy.tolerance)
+    )
     for start in range(0, len(records), _REQUESTS_BETWEEN_LOOKS):
         impressions = [
             msgspec.json.decode(blend_record(record, policies, str(seed)).impression)
@@ -74,16 +78,16 @@ def _serve(records: list[bytes], policy: Policy, seed: int) -> Iterator[dict[str
         ]
         yield from impressions
         pools = {name: np.array([i["pool_sizes"][name] for i in impressions]) for name in TYPES}
-        holder.observe(np.full(len(impressions), float(POSITIONS)), pools)
-        if policy.holds and (advice := holder.advise(in_force)):
-            in_force = advice.probabilities
+        controller.observe(np.full(len(impressions), float(POSITIONS)), pools)
+        if policy.holds and (solution := controller.update(in_force)):
+            in_force = solution.probabilities
             key = (EVERYWHERE, None, policy.version)
             policies = policies.with_corrections({key: Budget(in_force)} if in_force else {})
 
 
 def _measure(
     impressions: list[dict[str, Any]], users: Integers, items: Integers, played: Any
-) -> Kept:
+) -> BudgetOutcome:
     shares = is_podcast(items).mean(axis=1)
     slates_of = np.bincount(users)
     by_user = np.bincount(users, shares)[slates_of > 0] / slates_of[slates_of > 0]
@@ -91,7 +95,7 @@ def _measure(
         dataclasses.replace(LoggedSlate.from_impression(impression, rewards), unit=str(user))
         for impression, rewards, user in zip(impressions, played.tolist(), users, strict=True)
     ]
-    return Kept(
+    return BudgetOutcome(
         float(shares.mean()),
         float(shares.std()),
         float((shares == 0).mean()),

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from stream_app.output import plots
-from stream_app.simulation.keeping import QUESTIONS, TRIALS, Kept
-from stream_app.simulation.study import LIVED, TARGET, TUNED_IN, Outcome, Run
+from stream_app.simulation.keeping import QUESTIONS, TRIALS, BudgetOutcome
+from stream_app.simulation.study import SIMULATED_STRATEGIES, TARGET, TUNED_IN, Outcome, Run
 from stream_app.simulation.world import MARKETS
 
 
@@ -40,7 +40,7 @@ def tables(runs: Sequence[Run]) -> str:
         ["strategy", *(f"market {m}" + " (tuned here)" * (m == TUNED_IN) for m in MARKETS)],
         (
             [s, *(" → ".join(figure(s, m, day, ".0%") for day in (first, last)) for m in MARKETS)]
-            for s in LIVED
+            for s in SIMULATED_STRATEGIES
         ),
     )
     earned = _table(
@@ -60,7 +60,7 @@ def tables(runs: Sequence[Run]) -> str:
                 figure(s, TUNED_IN, lambda o: o.podcast_minutes_per_slate, ".2f"),
                 figure(s, TUNED_IN, lambda o: o.first_time_listeners, ".0f"),
             ]
-            for s in LIVED
+            for s in SIMULATED_STRATEGIES
         ),
     )
     lovers = _table(
@@ -72,7 +72,7 @@ def tables(runs: Sequence[Run]) -> str:
                 _shown([run.lovers[s].podcast_share for run in runs if run.lovers], ".0%"),
                 _shown([run.lovers[s].unchanged for run in runs if run.lovers], ".0%"),
             ]
-            for s in LIVED
+            for s in SIMULATED_STRATEGIES
         ),
     )
     cpu = _table(
@@ -92,7 +92,7 @@ def _keeping(runs: Sequence[Run]) -> list[str]:
         for supply, (_, names) in TRIALS.items()
         for name in names
     ]
-    columns: dict[str, tuple[Callable[[Kept], float], str]] = {
+    columns: dict[str, tuple[Callable[[BudgetOutcome], float], str]] = {
         "share": (lambda kept: kept.share, ".1%"),
         "points from the budget": (lambda kept: 100 * abs(kept.share - TARGET), ".1f"),
         "spread over slates": (lambda kept: kept.slate_spread, ".1%"),
@@ -101,7 +101,7 @@ def _keeping(runs: Sequence[Run]) -> list[str]:
         "plays per slate": (lambda kept: kept.plays_per_slate, ".2f"),
     }
 
-    def error(results: list[Kept], question: str) -> str:
+    def error(results: list[BudgetOutcome], question: str) -> str:
         errors = [e for kept in results if (e := kept.standard_errors[question]) is not None]
         return _shown(errors, ".3f") if len(errors) == len(results) else "no support"
 
@@ -129,7 +129,7 @@ def draw(runs: Sequence[Run], folder: Path) -> None:
     with plots.figure(str(folder / "shares.png"), title, len(MARKETS)) as panels:
         for panel, market in zip(panels, MARKETS, strict=True):
             panel.axhline(100 * TARGET, color="black", linestyle=":", label="target")
-            for strategy, style in zip(LIVED, plots.styles(), strict=False):
+            for strategy, style in zip(SIMULATED_STRATEGIES, plots.styles(), strict=False):
                 shares = 100 * np.array(
                     [r.outcomes[strategy][market].podcast_share_by_day for r in runs]
                 )
@@ -150,7 +150,7 @@ def draw(runs: Sequence[Run], folder: Path) -> None:
     title = "Simulated: first-time podcast listeners against all plays, a mark for each run"
     with plots.figure(str(folder / "listeners.png"), title, len(MARKETS)) as panels:
         for panel, market in zip(panels, MARKETS, strict=True):
-            for strategy, style in zip(LIVED, plots.styles(), strict=False):
+            for strategy, style in zip(SIMULATED_STRATEGIES, plots.styles(), strict=False):
                 outcomes = [run.outcomes[strategy][market] for run in runs]
                 plays, listeners = zip(
                     *((o.plays_per_slate, o.first_time_listeners) for o in outcomes), strict=True

@@ -12,12 +12,12 @@ import numpy as np
 from stream_app.policy.document import policy_from
 from stream_app.policy.scopes import EVERYWHERE, PolicySet
 from stream_app.serving.blender import blend_record
-from stream_app.simulation.keeping import Kept, compare
+from stream_app.simulation.keeping import BudgetOutcome, compare
 from stream_app.simulation.world import MARKETS, POSITIONS, Market, is_podcast, serve
 
 TARGET = 0.2
 TUNED_IN = "A"
-LIVED = ("score", "mmr", "weighted", "multinomial", "at_least")
+SIMULATED_STRATEGIES = ("score", "mmr", "weighted", "multinomial", "at_least")
 
 _TUNING_REQUESTS = 400
 _TIMED_REQUESTS = 100
@@ -47,7 +47,7 @@ class Run(msgspec.Struct, frozen=True):
     lovers: dict[str, LoversPages]
     cpu_against_multinomial: dict[str, float]
     # By supply, then by policy.
-    kept: dict[str, dict[str, Kept]]
+    kept: dict[str, dict[str, BudgetOutcome]]
 
 
 def _policies(strategy: str, **fields: Any) -> PolicySet:
@@ -93,10 +93,10 @@ def run_study(seed: int, days: int, requests_per_day: int, tick: Callable[[], ob
         "pinned": _policies("pinned", pins={"2": "podcast", "7": "podcast"}),
         "softmax": _policies("softmax", temperature=0.02),
     }
-    outcomes: dict[str, dict[str, Outcome]] = {strategy: {} for strategy in LIVED}
-    for strategy in LIVED:
+    outcomes: dict[str, dict[str, Outcome]] = {strategy: {} for strategy in SIMULATED_STRATEGIES}
+    for strategy in SIMULATED_STRATEGIES:
         for name, market in markets.items():
-            outcomes[strategy][name] = _live(
+            outcomes[strategy][name] = _simulate_market(
                 copy.deepcopy(market), strategies[strategy], seed, days
             )
             tick()
@@ -107,8 +107,8 @@ def run_study(seed: int, days: int, requests_per_day: int, tick: Callable[[], ob
     return Run(seed, tuned, outcomes, lovers, cpu, kept)
 
 
-def _live(market: Market, policies: PolicySet, seed: int, days: int) -> Outcome:
-    lived = [market.live_a_day(policies, seed) for _ in range(days)]
+def _simulate_market(market: Market, policies: PolicySet, seed: int, days: int) -> Outcome:
+    lived = [market.simulate_day(policies, seed) for _ in range(days)]
     slates = sum(len(day.users) for day in lived)
     listeners = {
         user
@@ -130,7 +130,7 @@ def _lovers(
     rich = is_podcast(by_score).sum(axis=1) >= TARGET * POSITIONS
     if not rich.any():
         return {}
-    pages = {name: serve(records, strategies[name], seed)[rich] for name in LIVED}
+    pages = {name: serve(records, strategies[name], seed)[rich] for name in SIMULATED_STRATEGIES}
     return {
         name: LoversPages(
             float(is_podcast(p).mean()), float((p == by_score[rich]).all(axis=1).mean())

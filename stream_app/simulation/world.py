@@ -92,7 +92,7 @@ class Market:
             )
         ]
 
-    def live_a_day(self, policies: PolicySet, seed: int) -> Day:
+    def simulate_day(self, policies: PolicySet, seed: int) -> Day:
         """Serves a day's requests, and then retrains the ranker on what they earned."""
         users, candidates = self.draw_requests(self._requests_per_day)
         slates = serve(self.scored(users, candidates), policies, seed)

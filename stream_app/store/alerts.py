@@ -86,7 +86,7 @@ class AlertStore:
         before: Checkpoint,
         cursor: bytes,
         tables: Sequence[Table[Any]],
-        notices: Sequence[Alert],
+        notifications: Sequence[Alert],
         receivers: Iterable[str],
     ) -> Checkpoint | None:
         """Saves a judgement and queues its notices, at once. None if another worker's came first.
@@ -101,8 +101,8 @@ class AlertStore:
             writes.hset(self._checkpoint, mapping=after._asdict())
             for table in tables:
                 self._save(writes, table)
-            if notices:
-                self._queue(writes, notices, receivers)
+            if notifications:
+                self._queue(writes, notifications, receivers)
             return None if watch.commit_failed() else after
 
     def resolved(self) -> list[Alert]:
@@ -124,21 +124,21 @@ class AlertStore:
                 writes.delete(key)
             return not watch.commit_failed()
 
-    def next_notice(self, receiver: str) -> tuple[Alert | None, bytes]:
+    def next_notification(self, receiver: str) -> tuple[Alert | None, bytes]:
         """The oldest notice, with the handle for `remove_notice`."""
         text = self._client.lindex(f"{self._prefix}outbox:{receiver}", 0)
         return (_decode_alert(text), text) if text else (None, b"")
 
-    def remove_notice(self, receiver: str, handle: bytes) -> None:
+    def remove_notification(self, receiver: str, handle: bytes) -> None:
         self._client.lrem(f"{self._prefix}outbox:{receiver}", 1, handle)
 
-    def pending_notices(self, receiver: str) -> int:
+    def pending_notifications(self, receiver: str) -> int:
         return int(self._client.llen(f"{self._prefix}outbox:{receiver}"))
 
-    def hold(self, receiver: str, seconds: float) -> None:
+    def pause(self, receiver: str, seconds: float) -> None:
         self._client.set(f"{self._prefix}hold:{receiver}", 1, px=max(1, int(seconds * 1000)))
 
-    def is_held(self, receiver: str) -> bool:
+    def is_paused(self, receiver: str) -> bool:
         return bool(self._client.exists(f"{self._prefix}hold:{receiver}"))
 
     def _save(self, writes: Any, table: Table[Any]) -> None:
@@ -149,11 +149,11 @@ class AlertStore:
             else:
                 writes.hset(key, name, msgspec.msgpack.encode(row))
 
-    def _queue(self, writes: Any, notices: Sequence[Alert], receivers: Iterable[str]) -> None:
+    def _queue(self, writes: Any, notifications: Sequence[Alert], receivers: Iterable[str]) -> None:
         for receiver in receivers:
             outbox = f"{self._prefix}outbox:{receiver}"
-            writes.rpush(outbox, *map(msgspec.json.encode, notices))
+            writes.rpush(outbox, *map(msgspec.json.encode, notifications))
             writes.ltrim(outbox, -OUTBOX_LIMIT, -1)
-        if resolved := [msgspec.json.encode(n) for n in notices if n.status == "resolved"]:
+        if resolved := [msgspec.json.encode(n) for n in notifications if n.status == "resolved"]:
             writes.lpush(self._prefix + "resolved", *resolved)
             writes.ltrim(self._prefix + "resolved", 0, RESOLVED_KEPT - 1)

@@ -11,10 +11,10 @@ from blending.budget import Budget
 from stream_app.policy.scopes import Corrections
 from stream_app.store.alerts import AlertStore, Table
 
-LEASE_KEY = "lease"
+EXPIRY_KEY = "lease"
 
 
-class Holding(msgspec.Struct, frozen=True):
+class HoldState(msgspec.Struct, frozen=True):
     """What the monitor has worked out for one scope and arm."""
 
     scope: str
@@ -28,7 +28,7 @@ class Holding(msgspec.Struct, frozen=True):
     since: float
 
 
-class Lease(msgspec.Struct, frozen=True):
+class CorrectionExpiry(msgspec.Struct, frozen=True):
     """One for all corrections, so that a worker's poll reads a single row."""
 
     # It changes whenever a correction does.
@@ -36,35 +36,37 @@ class Lease(msgspec.Struct, frozen=True):
     until: float
 
 
-def holdings_table() -> Table[Holding]:
-    return Table("holdings", Holding)
+def hold_states_table() -> Table[HoldState]:
+    return Table("holdings", HoldState)
 
 
-def lease_table() -> Table[Lease]:
-    return Table("hold", Lease)
+def expiry_table() -> Table[CorrectionExpiry]:
+    return Table("hold", CorrectionExpiry)
 
 
 class CorrectionReader:
     def __init__(self, store: AlertStore) -> None:
         self._store = store
-        self.holdings, self._leases = holdings_table(), lease_table()
+        self.hold_states, self._expiries = hold_states_table(), expiry_table()
         self._corrections: Corrections = {}
         self._stamp, self._lapses_at = "", 0.0
 
     def refresh(self) -> None:
         """Blocks. Raises redis.RedisError, and then what was read before still lapses on time."""
         asked_at = time.monotonic()
-        self._store.load([self._leases])
-        lease = self._leases.get(LEASE_KEY) or Lease("", 0)
-        if lease.stamp != self._stamp:
-            self._store.load([self.holdings])
-            self._stamp = lease.stamp
+        self._store.load([self._expiries])
+        expiry = self._expiries.get(EXPIRY_KEY) or CorrectionExpiry("", 0)
+        if expiry.stamp != self._stamp:
+            self._store.load([self.hold_states])
+            self._stamp = expiry.stamp
             self._corrections = {
-                (holding.scope, holding.arm, holding.policy_version): Budget(holding.probabilities)
-                for _, holding in self.holdings
-                if holding.probabilities
+                (hold_state.scope, hold_state.arm, hold_state.policy_version): Budget(
+                    hold_state.probabilities
+                )
+                for _, hold_state in self.hold_states
+                if hold_state.probabilities
             }
-        self._lapses_at = asked_at + lease.until - self._store.now()
+        self._lapses_at = asked_at + expiry.until - self._store.now()
 
     @property
     def has_lapsed(self) -> bool:

@@ -12,7 +12,7 @@ from stream_app.alerts.tracker import firing_alerts
 from stream_app.concurrency import in_daemon_thread
 from stream_app.durations import parse_duration
 from stream_app.encoding import sniff_encoding
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 from stream_app.policy.document import load_json, parse_policy
 from stream_app.policy.scopes import canonical_scope
 from stream_app.reports.preview import PreviewRequest, preview
@@ -24,7 +24,7 @@ from stream_app.store.policies.ledger import Entry, Ledger, scope_key
 from stream_app.store.policies.store import PolicyStore
 from stream_app.store.tallies.reader import TallyReader
 from stream_app.web import routes
-from stream_app.web.guard import Guard, Refused, json_answer
+from stream_app.web.guard import Guard, HttpError, json_answer
 from stream_app.web.reads import Reads
 
 T = TypeVar("T")
@@ -137,7 +137,7 @@ def _tagged(ledger: Ledger, scope: str) -> web.Response:
 
 def _check_exists(scope: str, ledger: Ledger) -> None:
     if not ledger.entries.get(scope, Entry()).seen:
-        raise Refused(404, f"there is no policy for {scope!r}")
+        raise HttpError(404, f"there is no policy for {scope!r}")
 
 
 def _check_is_current(request: web.Request, stored: routes.StoredPolicy) -> None:
@@ -146,13 +146,13 @@ def _check_is_current(request: web.Request, stored: routes.StoredPolicy) -> None
     if (header := request.headers.get("If-Match")) is not None:
         tags = {tag.strip().removeprefix("W/").strip('"') for tag in header.split(",")}
         if stored.etag.strip('"') not in tags and not ("*" in tags and exists):
-            raise Refused(
+            raise HttpError(
                 412,
                 f"the policy for {stored.scope!r} has changed since you read it, and is now at "
                 f"revision {stored.revision}; nothing was saved",
             )
     if request.headers.get("If-None-Match", "").strip() == "*" and exists:
-        raise Refused(412, f"{stored.scope!r} already has a policy; nothing was saved")
+        raise HttpError(412, f"{stored.scope!r} already has a policy; nothing was saved")
 
 
 async def _text(request: web.Request) -> str:
@@ -160,13 +160,13 @@ async def _text(request: web.Request) -> str:
     try:
         return body.decode(sniff_encoding(body))
     except UnicodeError:
-        raise PlainError("the body is not UTF-8") from None
+        raise UserError("the body is not UTF-8") from None
 
 
 def _document(text: str, shape: type[T]) -> T:
     try:
         return msgspec.json.decode(msgspec.json.encode(load_json(text)), type=shape)
     except msgspec.ValidationError as error:
-        raise PlainError(f"the body is wrong: {error}") from None
+        raise UserError(f"the body is wrong: {error}") from None
     except (ValueError, RecursionError) as error:
-        raise PlainError(f"the body is not JSON: {error}") from None
+        raise UserError(f"the body is not JSON: {error}") from None

@@ -10,7 +10,7 @@ import structlog
 from aiohttp import web
 
 from stream_app.config.settings import Settings
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 from stream_app.limits import MAX_POLICY_BYTES
 from stream_app.store.client.connection import explain
 from stream_app.web.host_names import is_expected
@@ -46,7 +46,7 @@ class Problem(msgspec.Struct, frozen=True):
     error: str
 
 
-class Refused(Exception):
+class HttpError(Exception):
     def __init__(self, status: int, sentence: str) -> None:
         super().__init__(sentence)
         self.status = status
@@ -76,7 +76,7 @@ class Guard:
     def reading(self, handler: Handler) -> Handler:
         async def guarded(request: web.Request) -> web.StreamResponse:
             if not is_expected(request.host, self._settings) and not self.knows(request):
-                raise Refused(403, "this address's host name is not in SLATEBLEND_HTTP_NAMES")
+                raise HttpError(403, "this address's host name is not in SLATEBLEND_HTTP_NAMES")
             return await handler(request)
 
         return self.scraping(guarded)
@@ -84,9 +84,9 @@ class Guard:
     def changing(self, handler: Handler) -> Handler:
         async def guarded(request: web.Request) -> web.StreamResponse:
             if not self.has_token:
-                raise Refused(403, "this worker is read-only: it has no SLATEBLEND_API_TOKEN")
+                raise HttpError(403, "this worker is read-only: it has no SLATEBLEND_API_TOKEN")
             if not self.knows(request):
-                raise Refused(401, "this needs the API token, as `Authorization: Bearer TOKEN`")
+                raise HttpError(401, "this needs the API token, as `Authorization: Bearer TOKEN`")
             return await handler(request)
 
         return guarded
@@ -106,13 +106,13 @@ class Guard:
         return response
 
     def _explain(self, error: Exception) -> tuple[int, str]:
-        if isinstance(error, Refused):
+        if isinstance(error, HttpError):
             return error.status, str(error)
         if isinstance(error, web.HTTPException):
             return error.status, _SENTENCES.get(error.status, error.reason)
         if isinstance(error, redis.RedisError):
             return 503, explain(error, self._settings)
-        if isinstance(error, PlainError):
+        if isinstance(error, UserError):
             return 400, str(error).encode(errors="replace").decode()
         if isinstance(error, web.RequestPayloadError | ConnectionError):
             return 400, "the body could not be read"

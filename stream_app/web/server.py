@@ -62,10 +62,10 @@ def _application(
         return web.Response(body=body, headers={"Content-Type": _METRICS_TYPE})
 
     async def healthz(_: web.Request) -> web.Response:
-        return _verdict(health.stalls())
+        return _health_answer(health.liveness_failures())
 
     async def readyz(_: web.Request) -> web.Response:
-        return _verdict(health.obstacles())
+        return _health_answer(health.readiness_failures())
 
     async def openapi(_: web.Request) -> web.Response:
         return json_answer(openapi_document())
@@ -90,7 +90,7 @@ def _application(
     return application
 
 
-def _verdict(faults: list[str]) -> web.Response:
+def _health_answer(faults: list[str]) -> web.Response:
     return json_answer({"ok": not faults, "faults": faults}, 503 if faults else 200)
 
 

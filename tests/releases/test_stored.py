@@ -11,7 +11,16 @@ from tests.waiting import wait_until
 
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=str)
 
-TABLES = "open", "series", "holdings", "hold", "engagement", "traffic", "uncovered", "refusals"
+TABLES = (
+    "open",
+    "series",
+    "holdings",
+    "hold",
+    "engagement",
+    "traffic",
+    "uncovered",
+    "refusals",
+)
 KEY_KINDS = [
     "pinned:policies", "*:ledger", "*:history:*",
     *(f"*{{0}}:{kind}:*" for kind in ("r", "d", "m", "h", "t", "x", "admitted")),

@@ -7,7 +7,7 @@ from prometheus_client import generate_latest
 from stream_app import metrics
 from stream_app.policy.document import policy_from
 from stream_app.policy.scopes import PolicySet
-from stream_app.store.tallies.evidence import SlateGroup, Slates
+from stream_app.store.tallies.evidence import SlateCounts, SlateGroup
 from tests.http import Answer
 from tests.samples import BUDGET, request, served
 from tests.waiting import wait_until
@@ -53,7 +53,7 @@ def test_exposure_has_a_bounded_number_of_series_and_loses_no_count():
     for scope in policies.policies:
         group = SlateGroup(scope, None, BUDGET, 0.1, None, False, scope, None, b"")
         subject.count_exposure(
-            Slates(group, 2 * one, dict.fromkeys(BUDGET, one), None, None), policies
+            SlateCounts(group, 2 * one, dict.fromkeys(BUDGET, one), None, None), policies
         )
     text = generate_latest(subject.registry)
     assert text.count(b"\nslateblend_served_items_total") <= metrics.MAX_EXPOSURE_SERIES + 1

@@ -9,7 +9,7 @@ from stream_app.config.settings import Settings
 
 
 def http_receivers(settings: Settings) -> list[Receiver]:
-    """Those that the settings name. Raises PlainError."""
+    """Those that the settings name. Raises UserError."""
     receivers: list[Receiver] = []
     if url := settings.webhook_url:
         receivers.append(Webhook(url, settings.webhook_secret))

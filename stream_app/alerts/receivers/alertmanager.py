@@ -18,17 +18,17 @@ _ALERTS_PER_REQUEST = 64
 class Alertmanager:
     name = "alertmanager"
 
-    def __init__(self, url: SecretStr, namespace: str, reminder_seconds: float) -> None:
+    def __init__(self, url: SecretStr, namespace: str, resend_seconds: float) -> None:
         parts = urlsplit(url.get_secret_value())
         path = parts.path.rstrip("/").removesuffix(_PATH) + _PATH
         self._url = SecretStr(parts._replace(path=path).geturl())
         self._namespace = namespace
-        self.reminder_seconds = reminder_seconds
+        self.resend_seconds = resend_seconds
 
     async def send(self, alert: Alert) -> None:
-        await self.remind([alert])
+        await self.resend([alert])
 
-    async def remind(self, firing: Sequence[Alert]) -> None:
+    async def resend(self, firing: Sequence[Alert]) -> None:
         for start in range(0, len(firing), _ALERTS_PER_REQUEST):
             await post_json(
                 self._url, [self._entry(a) for a in firing[start:][:_ALERTS_PER_REQUEST]]

@@ -33,12 +33,12 @@ class Receiver(Protocol):
 
 
 @runtime_checkable
-class ForgetfulReceiver(Protocol):
+class ExpiringReceiver(Protocol):
     """A receiver that takes an alert as ended unless it keeps hearing of it."""
 
-    reminder_seconds: float
+    resend_seconds: float
 
-    async def remind(self, firing: Sequence[Alert]) -> None:
+    async def resend(self, firing: Sequence[Alert]) -> None:
         """Raises NotDelivered."""
 
 

@@ -3,12 +3,12 @@
 import msgspec
 
 from stream_app.alerts.receivers.receiver import NotDelivered
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 from stream_app.events.alerts import Alert
 from stream_app.kafka.publisher import Outgoing, Publisher
 
 
-class Topic:
+class TopicReceiver:
     name = "kafka"
 
     def __init__(self, publisher: Publisher, topic: str) -> None:
@@ -19,7 +19,7 @@ class Topic:
         record = Outgoing(msgspec.json.encode(alert), alert.id.encode())
         try:
             refused = await self._publisher.deliver(self._topic, [record])
-        except PlainError as error:
+        except UserError as error:
             raise NotDelivered(str(error)) from None
         if refused:
             raise NotDelivered(f"it {refused[0]}", final=True)

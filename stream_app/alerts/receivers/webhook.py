@@ -7,7 +7,7 @@ from pydantic import SecretStr
 from standardwebhooks import Webhook as Signer
 
 from stream_app.alerts.receivers.receiver import post_json
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 from stream_app.events.alerts import Alert
 
 
@@ -19,7 +19,7 @@ class Webhook:
         try:
             self._signer = Signer(secret.get_secret_value()) if secret else None
         except Exception:
-            raise PlainError(
+            raise UserError(
                 "SLATEBLEND_WEBHOOK_SECRET should be base64, with or without whsec_ before it: "
                 "`openssl rand -base64 32` makes one"
             ) from None

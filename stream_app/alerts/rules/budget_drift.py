@@ -7,12 +7,12 @@ import msgspec
 from blending.drift.exposure import Direction, Drift, DriftMonitor
 from blending.drift.visibility import VisibilityMonitor
 from stream_app.alerts.rules.deferral import Deferred, out_of_reach
-from stream_app.alerts.rules.rule import Moment
-from stream_app.alerts.tracker import Book, Finding, Subject
+from stream_app.alerts.rules.rule import RuleContext
+from stream_app.alerts.tracker import AlertDetails, AlertKey, AlertTracker
 from stream_app.policy.changes import percent
 from stream_app.store.alerts import Table
-from stream_app.store.corrections import Holding
-from stream_app.store.tallies.evidence import Slates, Views
+from stream_app.store.corrections import HoldState
+from stream_app.store.tallies.evidence import SlateCounts, Views
 from stream_app.store.tallies.layout import COARSE_SECONDS, series_id
 
 _STALE_SECONDS = 86400
@@ -30,7 +30,7 @@ _WHY = {
 }
 
 
-class Series(msgspec.Struct):
+class DriftState(msgspec.Struct):
     """One scope and arm."""
 
     scope: str
@@ -51,31 +51,33 @@ class Series(msgspec.Struct):
         return bool(self.budget.get(name)) and (self.protect is None or name in self.protect)
 
 
-def series_table() -> Table[Series]:
-    return Table("series", Series)
+def drift_states_table() -> Table[DriftState]:
+    return Table("series", DriftState)
 
 
-class BudgetDrift:
-    def __init__(self, holdings: Table[Holding]) -> None:
-        self.series, self._holdings = series_table(), holdings
+class BudgetDriftRule:
+    def __init__(self, hold_states: Table[HoldState]) -> None:
+        self.series, self._hold_states = drift_states_table(), hold_states
         self.tables = [self.series]
 
-    def review(self, moment: Moment, book: Book) -> None:
-        for slates in moment.evidence.slates:
-            if slates.group.budget and slates.group.scope not in moment.policies.deleted:
-                self._judge_slates(slates, moment, book)
-        for key, views in moment.evidence.views.items():
-            self._judge_views(key.hex(), views, moment, book)
-        self._let_go(moment, book)
+    def evaluate(self, context: RuleContext, tracker: AlertTracker) -> None:
+        for slates in context.evidence.slates:
+            if slates.group.budget and slates.group.scope not in context.policies.deleted:
+                self._check_exposure(slates, context, tracker)
+        for key, views in context.evidence.views.items():
+            self._check_views(key.hex(), views, context, tracker)
+        self._clear_abandoned(context, tracker)
 
-    def _judge_slates(self, slates: Slates, moment: Moment, book: Book) -> None:
+    def _check_exposure(
+        self, slates: SlateCounts, context: RuleContext, tracker: AlertTracker
+    ) -> None:
         group = slates.group
         key = series_id(group.scope, group.arm).hex()
-        series = self.series.get(key) or Series(group.scope, group.arm)
+        series = self.series.get(key) or DriftState(group.scope, group.arm)
         series.budget, series.tolerance = group.budget, group.tolerance
         series.protect = group.protect
         series.surface, series.market = group.surface, group.market
-        series.last_slate_at = moment.now
+        series.last_slate_at = context.now
         self.series.put(key, series)
         for drift in series.exposure.observe(
             slates.lengths,
@@ -85,129 +87,148 @@ class BudgetDrift:
             group.tolerance,
             group.protect,
         ):
-            subject = _subject(series, drift)
-            series.deferred.pop(subject.key, None)
+            alert_key = _alert_key(series, drift)
+            series.deferred.pop(alert_key.encoded, None)
             if slates.pool_sizes and drift.firing and drift.cause == "supply":
-                series.deferred[subject.key] = Deferred(drift, moment.now)
+                series.deferred[alert_key.encoded] = Deferred(drift, context.now)
             else:
-                _report(book, subject, drift, drift.budget, _exposure_sentence(subject, drift))
-        self._judge_deferred(series, slates, moment, book)
+                _report(
+                    tracker, alert_key, drift, drift.budget, _exposure_sentence(alert_key, drift)
+                )
+        self._check_deferred(series, slates, context, tracker)
 
-    def _judge_deferred(self, series: Series, slates: Slates, moment: Moment, book: Book) -> None:
-        policy = moment.policies.policy_of(series.scope, series.arm)
-        holding = self._holdings.get(series_id(series.scope, series.arm).hex())
+    def _check_deferred(
+        self, series: DriftState, slates: SlateCounts, context: RuleContext, tracker: AlertTracker
+    ) -> None:
+        policy = context.policies.policy_of(series.scope, series.arm)
+        hold_state = self._hold_states.get(series_id(series.scope, series.arm).hex())
         for key, deferred in list(series.deferred.items()):
             deferred.add(slates)
             drift = deferred.drift
             if (
                 policy
                 and policy.holds
-                and out_of_reach(drift, holding, series.budget, series.tolerance) is None
+                and out_of_reach(drift, hold_state, series.budget, series.tolerance) is None
             ):
-                if not (lasting := deferred.lasting(moment.now, series.budget, series.tolerance)):
+                if not (lasting := deferred.lasting(context.now, series.budget, series.tolerance)):
                     continue
                 drift = lasting
             del series.deferred[key]
-            book.fire(_subject(series, drift), _held_finding(series, drift, holding), "supply")
-        for name, direction in product(series.budget if holding else (), _DIRECTIONS):
-            subject = Subject("budget_drift", series.scope, series.arm, name, direction)
-            if (alert := book.alert_on(subject)) and alert.cause == "supply":
+            tracker.fire(
+                _alert_key(series, drift), _details_under_hold(series, drift, hold_state), "supply"
+            )
+        for name, direction in product(series.budget if hold_state else (), _DIRECTIONS):
+            alert_key = AlertKey("budget_drift", series.scope, series.arm, name, direction)
+            if (alert := tracker.alert_on(alert_key)) and alert.cause == "supply":
                 figures = alert.budget or 0, alert.observed or 0, alert.slates or 0
                 drift = Drift(name, direction, True, "supply", *figures, 0)
-                finding = _held_finding(series, drift, holding)
-                if finding.attainable is not None and finding.summary != alert.summary:
-                    book.revise(subject, finding)
+                details = _details_under_hold(series, drift, hold_state)
+                if details.attainable is not None and details.summary != alert.summary:
+                    tracker.revise(alert_key, details)
 
-    def _judge_views(self, key: str, views: Views, moment: Moment, book: Book) -> None:
+    def _check_views(
+        self, key: str, views: Views, context: RuleContext, tracker: AlertTracker
+    ) -> None:
         series = self.series.get(key)
         if series is None:
             return
-        series.last_view_at = moment.now
+        series.last_view_at = context.now
         self.series.put(key, series)
         of_type = {
             name: views.of_type(name) for name in series.budget if series.watches_views_of(name)
         }
         for drift in series.visibility.update(views.viewed, of_type, series.tolerance):
-            subject = Subject("budget_drift", series.scope, series.arm, drift.content_type, _VIEWS)
+            alert_key = AlertKey(
+                "budget_drift", series.scope, series.arm, drift.content_type, _VIEWS
+            )
             budget = series.budget[drift.content_type]
-            _report(book, subject, drift, budget, _visibility_sentence(subject, drift))
+            _report(tracker, alert_key, drift, budget, _visibility_sentence(alert_key, drift))
 
-    def _let_go(self, moment: Moment, book: Book) -> None:
+    def _clear_abandoned(self, context: RuleContext, tracker: AlertTracker) -> None:
         """Only slates can show that a drift has ended, so an alert must also end without them."""
         for key, series in self.series:
-            idle = moment.counted_until - series.last_slate_at
-            deleted = series.scope in moment.policies.deleted
+            idle = context.watermark - series.last_slate_at
+            deleted = series.scope in context.policies.deleted
             if (
                 deleted
                 or idle > COARSE_SECONDS
-                or (idle > _MOVED_SECONDS and _has_moved(series, moment))
+                or (idle > _MOVED_SECONDS and _has_moved(series, context))
             ):
                 self.series.remove(key)
-        for subject in book.subjects("budget_drift"):
-            key = series_id(subject.scope or "", subject.arm).hex()
+        for alert_key in tracker.open_keys("budget_drift"):
+            key = series_id(alert_key.scope or "", alert_key.arm).hex()
             owner = self.series.get(key)
             if owner is None:
                 why = "its policy was deleted, or another has taken its requests"
-            elif subject.variant != _VIEWS:
-                if moment.counted_until - owner.last_slate_at < _STALE_SECONDS:
+            elif alert_key.variant != _VIEWS:
+                if context.watermark - owner.last_slate_at < _STALE_SECONDS:
                     continue
                 why, owner.exposure = "it has had no slates for a day", DriftMonitor()
                 owner.deferred = {}
             else:
-                budgeted = owner.watches_views_of(subject.content_type or "")
-                if budgeted and moment.counted_until - owner.last_view_at < _STALE_SECONDS:
+                budgeted = owner.watches_views_of(alert_key.content_type or "")
+                if budgeted and context.watermark - owner.last_view_at < _STALE_SECONDS:
                     continue
                 why = "it has had no views for a day" if budgeted else "the type has no share now"
-                owner.visibility.detectors.pop(subject.content_type or "", None)
+                owner.visibility.detectors.pop(alert_key.content_type or "", None)
             if owner is not None:
                 self.series.put(key, owner)
-            book.clear(
-                subject,
-                Finding(f"{subject.type_name} is no longer judged on {subject.place}: {why}."),
+            tracker.clear(
+                alert_key,
+                AlertDetails(
+                    f"{alert_key.capitalised_type} is no longer judged on {alert_key.place}: {why}."
+                ),
             )
 
 
-def _has_moved(series: Series, moment: Moment) -> bool:
-    plan = moment.policies.plan_for(series.surface, series.market)
+def _has_moved(series: DriftState, context: RuleContext) -> bool:
+    plan = context.policies.plan_for(series.surface, series.market)
     arm_is_live = plan.policy.traffic.get(series.arm) if series.arm else not plan.arms
     is_live = plan.applied.scope == series.scope and arm_is_live
-    return series.scope in moment.policies.policies and not is_live
+    return series.scope in context.policies.policies and not is_live
 
 
-def _subject(series: Series, drift: Drift) -> Subject:
-    return Subject("budget_drift", series.scope, series.arm, drift.content_type, drift.direction)
+def _alert_key(series: DriftState, drift: Drift) -> AlertKey:
+    return AlertKey("budget_drift", series.scope, series.arm, drift.content_type, drift.direction)
 
 
-def _report(book: Book, subject: Subject, drift: Drift, budget: float, sentence: str) -> None:
-    finding = Finding(sentence, budget, drift.observed, drift.slates)
+def _report(
+    tracker: AlertTracker, alert_key: AlertKey, drift: Drift, budget: float, sentence: str
+) -> None:
+    details = AlertDetails(sentence, budget, drift.observed, drift.slates)
     if drift.firing:
-        book.fire(subject, finding, drift.cause)
+        tracker.fire(alert_key, details, drift.cause)
     else:
-        book.clear(subject, finding)
+        tracker.clear(alert_key, details)
 
 
-def _held_finding(series: Series, drift: Drift, holding: Holding | None) -> Finding:
-    sentence = _exposure_sentence(_subject(series, drift), drift)
-    attainable = out_of_reach(drift, holding, series.budget, series.tolerance)
+def _details_under_hold(
+    series: DriftState, drift: Drift, hold_state: HoldState | None
+) -> AlertDetails:
+    sentence = _exposure_sentence(_alert_key(series, drift), drift)
+    attainable = out_of_reach(drift, hold_state, series.budget, series.tolerance)
     if attainable is not None:
         limit = "at most" if drift.direction == "under" else "no less than"
         sentence += f" Even with hold, it can have {limit} {attainable:.1%}."
-    return Finding(sentence, drift.budget, drift.observed, drift.slates, attainable)
+    return AlertDetails(sentence, drift.budget, drift.observed, drift.slates, attainable)
 
 
-def _exposure_sentence(subject: Subject, drift: Drift) -> str:
-    figures = f"{drift.observed:.1%} of {subject.place} against a budget of {percent(drift.budget)}"
+def _exposure_sentence(alert_key: AlertKey, drift: Drift) -> str:
+    figures = (
+        f"{drift.observed:.1%} of {alert_key.place} against a budget of {percent(drift.budget)}"
+    )
     if not drift.firing:
-        return f"{subject.type_name} is no longer {drift.direction} its budget: it has {figures}."
+        state = f"is no longer {drift.direction} its budget"
+        return f"{alert_key.capitalised_type} {state}: it has {figures}."
     why = _WHY[drift.cause, drift.direction].format(type=drift.content_type)
-    return f"{subject.type_name} has {figures}: {why}."
+    return f"{alert_key.capitalised_type} has {figures}: {why}."
 
 
-def _visibility_sentence(subject: Subject, drift: Drift) -> str:
-    figures = f"{drift.observed:.1%} of the views on {subject.place}"
+def _visibility_sentence(alert_key: AlertKey, drift: Drift) -> str:
+    figures = f"{drift.observed:.1%} of the views on {alert_key.place}"
     if not drift.firing:
-        return f"{subject.type_name} is being seen again: it has {figures}."
+        return f"{alert_key.capitalised_type} is being seen again: it has {figures}."
     return (
-        f"{subject.type_name} has {figures}, where its positions should give it "
+        f"{alert_key.capitalised_type} has {figures}, where its positions should give it "
         f"{drift.budget:.1%}: it is served, but the client hides it or reports no views of it."
     )

@@ -2,8 +2,8 @@
 
 import msgspec
 
-from stream_app.alerts.rules.rule import Moment
-from stream_app.alerts.tracker import Book, Finding, Subject
+from stream_app.alerts.rules.rule import RuleContext
+from stream_app.alerts.tracker import AlertDetails, AlertKey, AlertTracker
 from stream_app.config.settings import Settings
 from stream_app.durations import describe_duration
 from stream_app.store.alerts import Table
@@ -11,7 +11,7 @@ from stream_app.store.tallies.evidence import Intake
 
 _LEAST_REFUSED = 10
 _SLOTS = 30
-_SUBJECT = Subject("dead_letters")
+_ALERT_KEY = AlertKey("dead_letters")
 
 
 class _Slot(msgspec.Struct):
@@ -20,22 +20,22 @@ class _Slot(msgspec.Struct):
     engagements: Intake = msgspec.field(default_factory=Intake)
 
 
-class DeadLetters:
+class DeadLettersRule:
     def __init__(self, settings: Settings) -> None:
         self._share, self._seconds = settings.dead_letter_share, settings.dead_letter_window_seconds
         self._slots = Table("refusals", _Slot)
         self.tables = [self._slots]
 
-    def review(self, moment: Moment, book: Book) -> None:
-        evidence = moment.evidence
+    def evaluate(self, context: RuleContext, tracker: AlertTracker) -> None:
+        evidence = context.evidence
         if evidence.requests != Intake() or evidence.engagements != Intake():
-            begins = moment.now - moment.now % (self._seconds / _SLOTS)
+            begins = context.now - context.now % (self._seconds / _SLOTS)
             slot = self._slots.get(f"{begins:.3f}") or _Slot(begins)
             slot.requests += evidence.requests
             slot.engagements += evidence.engagements
             self._slots.put(f"{begins:.3f}", slot)
         for key, slot in self._slots:
-            if slot.begins < moment.now - self._seconds:
+            if slot.begins < context.now - self._seconds:
                 self._slots.remove(key)
 
         # Apart, because ten views for each slate would drown out refused requests.
@@ -49,10 +49,10 @@ class DeadLetters:
             if many and getattr(evidence, what).refused:
                 summary = (
                     f"{intake.refused:,} {what} ({intake.refused_share:.1%}) were refused in the "
-                    f"last {span}, the latest {evidence.latest_refusal}."
+                    f"last {span}, the latest {evidence.latest_dead_letter}."
                 )
-                book.fire(_SUBJECT, Finding(summary, observed=intake.refused_share))
+                tracker.fire(_ALERT_KEY, AlertDetails(summary, observed=intake.refused_share))
         share = max(intake.refused_share for intake in intakes.values())
-        if share < self._share / 2 and moment.now - moment.counted_until < 60:
+        if share < self._share / 2 and context.now - context.watermark < 60:
             summary = f"Records are accepted again: {share:.1%} were refused in the last {span}."
-            book.clear(_SUBJECT, Finding(summary, observed=share))
+            tracker.clear(_ALERT_KEY, AlertDetails(summary, observed=share))

@@ -8,8 +8,8 @@ import msgspec
 
 from blending.control.hold import REQUESTS_TO_CORRECT
 from blending.drift.exposure import Drift
-from stream_app.store.corrections import Holding
-from stream_app.store.tallies.evidence import Slates
+from stream_app.store.corrections import HoldState
+from stream_app.store.tallies.evidence import SlateCounts
 
 # What `hold` gets before its results count, and how much of them is needed.
 _GRACE_SLATES = 2500
@@ -26,7 +26,7 @@ class Deferred(msgspec.Struct):
     positions: float = 0
     served: float = 0
 
-    def add(self, slates: Slates) -> None:
+    def add(self, slates: SlateCounts) -> None:
         if self.skipped < _GRACE_SLATES:
             self.skipped += len(slates.lengths)
             return
@@ -51,14 +51,18 @@ class Deferred(msgspec.Struct):
 
 
 def out_of_reach(
-    drift: Drift, holding: Holding | None, budget: Mapping[str, float], tolerance: float
+    drift: Drift, hold_state: HoldState | None, budget: Mapping[str, float], tolerance: float
 ) -> float | None:
     """The share that can be had, if that is surely outside the band on the drift's side."""
     name = drift.content_type
-    if holding is None or holding.requests < REQUESTS_TO_CORRECT or name not in holding.attainable:
+    if (
+        hold_state is None
+        or hold_state.requests < REQUESTS_TO_CORRECT
+        or name not in hold_state.attainable
+    ):
         return None
-    share, attainable = budget.get(name, 0.0), holding.attainable[name]
-    beyond = _gap(drift, share, attainable) > share * tolerance + holding.margins[name]
+    share, attainable = budget.get(name, 0.0), hold_state.attainable[name]
+    beyond = _gap(drift, share, attainable) > share * tolerance + hold_state.margins[name]
     return attainable if beyond else None
 
 

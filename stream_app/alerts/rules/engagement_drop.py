@@ -5,8 +5,8 @@ import time
 import msgspec
 
 from blending.drift.engagement import Period, has_dropped, has_recovered
-from stream_app.alerts.rules.rule import Moment
-from stream_app.alerts.tracker import Book, Finding, Subject
+from stream_app.alerts.rules.rule import RuleContext
+from stream_app.alerts.tracker import AlertDetails, AlertKey, AlertTracker
 from stream_app.config.settings import Settings
 from stream_app.store.alerts import Table
 from stream_app.store.tallies.layout import OTHER
@@ -20,63 +20,67 @@ _NEW_NORMAL_SECONDS = 2 * 86400
 
 
 class _Drop(msgspec.Struct, frozen=True):
-    subject: Subject
+    alert_key: AlertKey = msgspec.field(name="subject")
     # Kept as it was, or a lasting drop would soon pass for usual and seem to have ended.
     usual: Period
     since: float
 
 
-class EngagementDrop:
+class EngagementDropRule:
     def __init__(self, settings: Settings, tallies: TallyReader) -> None:
         self._settings, self._tallies = settings, tallies
         self._drops = Table("engagement", _Drop)
         self._next_look = 0.0
         self.tables = [self._drops]
 
-    def review(self, moment: Moment, book: Book) -> None:
+    def evaluate(self, context: RuleContext, tracker: AlertTracker) -> None:
         started = time.monotonic()
-        if started < self._next_look or moment.now - moment.counted_until > _MAX_LAG_SECONDS:
+        if started < self._next_look or context.now - context.watermark > _MAX_LAG_SECONDS:
             return
         # Only slates whose join window has closed: listening is often reported when it ends.
-        end = int(moment.counted_until - self._settings.join_window_seconds) // 60
+        end = int(context.watermark - self._settings.join_window_seconds) // 60
         start = end - _RECENT_MINUTES
         recent = _periods(self._tallies.minutes(range(start, end)))
         usual = _periods(self._tallies.hours(range(start // 60 - _USUAL_HOURS, start // 60)))
         for _, drop in self._drops:
-            self._follow(drop, recent.get(drop.subject, Period(0, 0, 0)), moment, book)
-        for subject in recent.keys() & usual.keys():
-            dropped = has_dropped(recent[subject], usual[subject], self._settings.engagement_drop)
+            self._follow(drop, recent.get(drop.alert_key, Period(0, 0, 0)), context, tracker)
+        for alert_key in recent.keys() & usual.keys():
+            dropped = has_dropped(
+                recent[alert_key], usual[alert_key], self._settings.engagement_drop
+            )
             # It fires on the second look, in case a replay's engagements are just behind it.
-            if dropped and not self._drops.get(subject.key):
-                self._drops.put(subject.key, _Drop(subject, usual[subject], moment.now))
+            if dropped and not self._drops.get(alert_key.encoded):
+                self._drops.put(alert_key.encoded, _Drop(alert_key, usual[alert_key], context.now))
         pause = max(_LEAST_SECONDS_BETWEEN_LOOKS, 50 * (time.monotonic() - started))
         self._next_look = started + pause
 
-    def _follow(self, drop: _Drop, recent: Period, moment: Moment, book: Book) -> None:
-        subject, fraction = drop.subject, self._settings.engagement_drop
-        about = f"Engagement with {subject.content_type} on {subject.place}"
+    def _follow(
+        self, drop: _Drop, recent: Period, context: RuleContext, tracker: AlertTracker
+    ) -> None:
+        alert_key, fraction = drop.alert_key, self._settings.engagement_drop
+        about = f"Engagement with {alert_key.content_type} on {alert_key.place}"
         rates = f"{recent.rate:.2%} of its items get any, against a usual {drop.usual.rate:.2%}"
 
-        def finding(sentence: str) -> Finding:
-            return Finding(sentence, None, recent.rate, round(recent.slates))
+        def details(sentence: str) -> AlertDetails:
+            return AlertDetails(sentence, None, recent.rate, round(recent.slates))
 
-        if moment.now - drop.since > _NEW_NORMAL_SECONDS:
-            book.clear(
-                subject, finding(f"{about} has been low for two days, and now counts as usual.")
+        if context.now - drop.since > _NEW_NORMAL_SECONDS:
+            tracker.clear(
+                alert_key, details(f"{about} has been low for two days, and now counts as usual.")
             )
         elif has_dropped(recent, drop.usual, fraction):
-            book.fire(subject, finding(f"{about} has dropped: {rates}."))
+            tracker.fire(alert_key, details(f"{about} has dropped: {rates}."))
             return
         elif has_recovered(recent, drop.usual, fraction):
-            book.clear(subject, finding(f"{about} has recovered: {rates}."))
-        elif book.is_open(subject):
+            tracker.clear(alert_key, details(f"{about} has recovered: {rates}."))
+        elif tracker.is_open(alert_key):
             return
-        self._drops.remove(subject.key)
+        self._drops.remove(alert_key.encoded)
 
 
-def _periods(tallies: Tallies) -> dict[Subject, Period]:
+def _periods(tallies: Tallies) -> dict[AlertKey, Period]:
     return {
-        Subject("engagement_drop", scope, arm, name): Period(
+        AlertKey("engagement_drop", scope, arm, name): Period(
             tally.engaged, tally.served, series.slates
         )
         for (scope, arm), series in tallies.series.items()

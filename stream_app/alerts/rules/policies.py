@@ -2,8 +2,8 @@
 
 import msgspec
 
-from stream_app.alerts.rules.rule import Moment
-from stream_app.alerts.tracker import Book, Finding, Subject
+from stream_app.alerts.rules.rule import RuleContext
+from stream_app.alerts.tracker import AlertDetails, AlertKey, AlertTracker
 from stream_app.store.alerts import Table
 
 # A producer that invents surfaces must not be able to page someone for each.
@@ -12,19 +12,21 @@ _MAX_MARKETS = 300
 _FORGET_SECONDS = 86400
 
 
-class InvalidPolicy:
+class InvalidPolicyRule:
     tables = ()
 
-    def review(self, moment: Moment, book: Book) -> None:
-        for scope, fault in moment.policy_faults.items():
-            subject = Subject("invalid_policy", scope)
-            kept = scope in moment.policies.policies
+    def evaluate(self, context: RuleContext, tracker: AlertTracker) -> None:
+        for scope, fault in context.policy_faults.items():
+            alert_key = AlertKey("invalid_policy", scope)
+            kept = scope in context.policies.policies
             outcome = "the last good one stays in force" if kept else "it is ignored"
-            summary = f"The policy for {subject.place} is invalid, so {outcome}: {fault}."
-            book.fire(subject, Finding(summary))
-        for subject in book.subjects("invalid_policy"):
-            if subject.scope not in moment.policy_faults:
-                book.clear(subject, Finding(f"The invalid policy for {subject.place} is gone."))
+            summary = f"The policy for {alert_key.place} is invalid, so {outcome}: {fault}."
+            tracker.fire(alert_key, AlertDetails(summary))
+        for alert_key in tracker.open_keys("invalid_policy"):
+            if alert_key.scope not in context.policy_faults:
+                tracker.clear(
+                    alert_key, AlertDetails(f"The invalid policy for {alert_key.place} is gone.")
+                )
 
 
 class _Uncovered(msgspec.Struct, frozen=True):
@@ -32,36 +34,36 @@ class _Uncovered(msgspec.Struct, frozen=True):
     last_at: float
 
 
-class NoPolicy:
+class NoPolicyRule:
     def __init__(self) -> None:
         self._surfaces = Table("uncovered", _Uncovered)
         self.tables = [self._surfaces]
 
-    def review(self, moment: Moment, book: Book) -> None:
+    def evaluate(self, context: RuleContext, tracker: AlertTracker) -> None:
         def covered(surface: str, market: str | None) -> bool:
-            return moment.policies.plan_for(surface, market).budget is not None
+            return context.policies.plan_for(surface, market).budget is not None
 
-        for slates in moment.evidence.slates:
+        for slates in context.evidence.slates:
             surface, market = slates.group.surface, slates.group.market
             if slates.group.budget or covered(surface, market):
                 continue
             known = self._surfaces.get(surface)
             if known or len(list(self._surfaces)) < _MAX_UNCOVERED_SURFACES:
                 markets = [*dict.fromkeys([market, *(known.markets if known else [])])]
-                self._surfaces.put(surface, _Uncovered(markets[:_MAX_MARKETS], moment.now))
+                self._surfaces.put(surface, _Uncovered(markets[:_MAX_MARKETS], context.now))
                 place = surface if market is None else f"{surface}/{market}"
                 summary = (
                     f"No policy covers {place}, so no budget holds there: "
                     "set one with `slateblend budget set`."
                 )
-                book.fire(Subject("no_policy", surface), Finding(summary))
+                tracker.fire(AlertKey("no_policy", surface), AlertDetails(summary))
 
         for surface, uncovered in self._surfaces:
             if all(covered(surface, market) for market in uncovered.markets):
                 summary = f"A policy covers {surface} now."
-            elif moment.counted_until - uncovered.last_at > _FORGET_SECONDS:
+            elif context.watermark - uncovered.last_at > _FORGET_SECONDS:
                 summary = f"No slate without a policy has been served on {surface} for a day."
             else:
                 continue
             self._surfaces.remove(surface)
-            book.clear(Subject("no_policy", surface), Finding(summary))
+            tracker.clear(AlertKey("no_policy", surface), AlertDetails(summary))

@@ -4,17 +4,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from stream_app.alerts.tracker import Book
+from stream_app.alerts.tracker import AlertTracker
 from stream_app.policy.scopes import PolicySet
 from stream_app.store.alerts import Table
 from stream_app.store.tallies.evidence import Evidence
 
 
 @dataclass(frozen=True)
-class Moment:
+class RuleContext:
     now: float
     # All that the topics held at this time has been counted, and is in this or earlier evidence.
-    counted_until: float
+    watermark: float
     evidence: Evidence
     policies: PolicySet
     policy_faults: Mapping[str, str]
@@ -25,4 +25,4 @@ class Rule(Protocol):
     def tables(self) -> Sequence[Table[Any]]:
         """All that the rule must remember when another worker takes over."""
 
-    def review(self, moment: Moment, book: Book) -> None: ...
+    def evaluate(self, context: RuleContext, tracker: AlertTracker) -> None: ...

@@ -15,7 +15,7 @@ from redis.retry import Retry
 
 from stream_app.config.settings import Settings
 from stream_app.config.types import split_addresses
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 from stream_app.store.client.primaries import (
     Address,
     Directory,
@@ -30,7 +30,7 @@ _TIMEOUT_SECONDS = 5.0
 
 
 class Keyspace:
-    """A namespace's keys, wherever they lie. Raises PlainError for settings that cannot work.
+    """A namespace's keys, wherever they lie. Raises UserError for settings that cannot work.
 
     Clients connect on first use. Callers decide what is safe to repeat, so they never retry.
     """
@@ -86,7 +86,7 @@ def _options(settings: Settings) -> dict[str, Any]:
     given = {
         "username": settings.redis_username,
         "password": password and password.get_secret_value(),
-        "ssl_ca_certs": tls.authority,
+        "ssl_ca_certs": tls.ca_file,
         "ssl_certfile": tls.certificate,
         "ssl_keyfile": tls.key,
         "ssl_password": tls.key_password and tls.key_password.get_secret_value(),
@@ -103,21 +103,23 @@ def _options(settings: Settings) -> dict[str, Any]:
         pool = redis.ConnectionPool(**options)
         pool.connection_class(**pool.connection_kwargs)
     except (ValueError, TypeError, redis.RedisError) as error:
-        raise PlainError(f"SLATEBLEND_REDIS_URL has an option that is wrong: {error}") from None
+        raise UserError(f"SLATEBLEND_REDIS_URL has an option that is wrong: {error}") from None
     if settings.redis_cluster and options.get("db"):
-        raise PlainError("SLATEBLEND_REDIS_URL should name database 0, the only one of a Cluster")
+        raise UserError("SLATEBLEND_REDIS_URL should name database 0, the only one of a Cluster")
     return options
 
 
-def is_passing(error: redis.RedisError, settings: Settings) -> bool:
+def is_transient(error: redis.RedisError, settings: Settings) -> bool:
     """Whether waiting may help, as it does not for a wrong password or certificate."""
     passing = redis.ConnectionError | redis.TimeoutError | redis.exceptions.ClusterDownError
-    if isinstance(error, redis.AuthenticationError) or settings.redis_tls_files.refusal(error):
+    if isinstance(
+        error, redis.AuthenticationError
+    ) or settings.redis_tls_files.explain_certificate_error(error):
         return False
     return isinstance(error, passing)
 
 
-def remedy_for_silence(error: redis.RedisError, settings: Settings) -> str:
+def remedy_for_no_answer(error: redis.RedisError, settings: Settings) -> str:
     """A server on the other side of TLS from its client just hangs up, or says nothing."""
     cause = str(error).lower()
     if isinstance(error, PrimaryUnreachable):
@@ -143,7 +145,7 @@ def explain(error: redis.RedisError, settings: Settings) -> str:
         apart = settings.redis_password or settings.redis_username
         variables = "USERNAME and SLATEBLEND_REDIS_PASSWORD" if apart else "URL"
         return f"{where} refused the user or password in SLATEBLEND_REDIS_{variables}"
-    if refusal := settings.redis_tls_files.refusal(error):
+    if refusal := settings.redis_tls_files.explain_certificate_error(error):
         return f"{where} {refusal}"
     if isinstance(error, Misconfigured):
         return f"{where} {error}"
@@ -157,19 +159,19 @@ def explain(error: redis.RedisError, settings: Settings) -> str:
     if isinstance(error, NoPermissionError):
         rules = f"~{settings.namespace}:* +@all -@dangerous +cluster|slots"
         return f"{where} denies this user something ({error}): give it the ACL rules {rules}"
-    if is_passing(error, settings):
+    if is_transient(error, settings):
         cause = str(error).rstrip(".").rpartition(". ")[2].lower()
-        return f"cannot reach {where} ({cause}): {remedy_for_silence(error, settings)}"
+        return f"cannot reach {where} ({cause}): {remedy_for_no_answer(error, settings)}"
     return f"{where} answered: {error}"
 
 
 @contextmanager
 def redis_session(settings: Settings) -> Iterator[Keyspace]:
-    """For a command: any fault of Redis becomes a PlainError."""
+    """For a command: any fault of Redis becomes a UserError."""
     keyspace = Keyspace(settings)
     try:
         yield keyspace
     except redis.RedisError as error:
-        raise PlainError(explain(error, settings)) from None
+        raise UserError(explain(error, settings)) from None
     finally:
         keyspace.close()

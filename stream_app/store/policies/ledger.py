@@ -14,7 +14,7 @@ import msgspec
 
 from blending.cache import BoundedCache
 from stream_app.encoding import sniff_encoding
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 from stream_app.limits import MAX_SCOPES
 from stream_app.policy.changes import describe_changes
 from stream_app.policy.document import InvalidPolicy, Policy, parse_policy
@@ -65,7 +65,7 @@ def _parse(text: str) -> Policy | None:
 _PARSED = BoundedCache(_parse, lambda text, _: 1500 + 10 * len(text), 48 * 2**20)
 
 
-def policy_of(entry: Entry | None) -> Policy | None:
+def last_good_policy(entry: Entry | None) -> Policy | None:
     """Also None for a policy that only a newer release can read."""
     return None if entry is None or entry.policy is None else _PARSED[entry.policy]
 
@@ -93,7 +93,7 @@ class Ledger:
             self._fields[_scope_of(field)][field] = value
 
     def policy(self, scope: str) -> Policy | None:
-        return policy_of(self.entries.get(scope))
+        return last_good_policy(self.entries.get(scope))
 
     def changed_entries(self) -> dict[str, Entry]:
         return {s: entry for s, entry in self.entries.items() if entry != self.stored.get(s)}
@@ -101,7 +101,7 @@ class Ledger:
     def restore(self, remembered: Mapping[str, Entry]) -> None:
         """Put back scopes that were once in Redis and have vanished without a trace."""
         for scope in remembered.keys() - self.stored.keys():
-            if policy := policy_of(remembered[scope]):
+            if policy := last_good_policy(remembered[scope]):
                 self.entries[scope] = Entry(revision=remembered[scope].revision)
                 if scope in self._fields:
                     self._accept(scope, policy, RESTORED, {})
@@ -122,7 +122,7 @@ class Ledger:
                 unchanged = {n: d for n, d in entry.seen.items() if digests.get(n) == d}
                 seen = unchanged | digests
                 newest = next(reversed(seen))
-                self._judge(scope, newest, values[newest], seen)
+                self._validate(scope, newest, values[newest], seen)
 
     def put(self, scope: str, policy: Policy, source: str) -> None:
         """Raises InvalidPolicy past the limit of scopes."""
@@ -133,11 +133,11 @@ class Ledger:
 
     def delete(self, scope: str, source: str) -> None:
         if scope not in self._fields:
-            raise PlainError(f"there is no policy for {scope!r}; `budget show` lists the scopes")
+            raise UserError(f"there is no policy for {scope!r}; `budget show` lists the scopes")
         self.field_writes |= dict.fromkeys(self._fields.pop(scope))
         self._forget(scope, source)
 
-    def _judge(self, scope: str, field: str, value: bytes, seen: dict[str, str]) -> None:
+    def _validate(self, scope: str, field: str, value: bytes, seen: dict[str, str]) -> None:
         try:
             canonical_scope(field)
             self._accept(scope, parse_policy(value.decode(sniff_encoding(value))), "HSET", seen)
@@ -154,7 +154,7 @@ class Ledger:
             if self._in_force >= MAX_SCOPES:
                 raise InvalidPolicy(f"another scope would be over the limit of {MAX_SCOPES:,}")
             self._in_force += 1
-        changes = describe_changes(policy_of(entry), policy)
+        changes = describe_changes(last_good_policy(entry), policy)
         replaced = (
             (entry.policy, self._now.timestamp()) if changes and entry.policy else entry.replaced
         )
@@ -173,7 +173,7 @@ class Ledger:
         self, scope: str, entry: Entry, action: Action, source: str, changes: list[str]
     ) -> None:
         entry = self.entries[scope] = msgspec.structs.replace(entry, revision=entry.revision + 1)
-        policy = policy_of(entry)
+        policy = last_good_policy(entry)
         version, document = (policy.version, policy.as_document()) if policy else (None, None)
         self.revisions.append(
             Revision(

@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 import redis
 
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 from stream_app.policy.document import InvalidPolicy, Policy, policy_from
 from stream_app.store.client.connection import Keyspace
 from stream_app.store.client.transaction import ChangeWatch
@@ -31,7 +31,7 @@ class NotSaved(redis.ResponseError):
 
 
 class PolicyStore:
-    """Each method is one transaction, and raises redis.RedisError or PlainError."""
+    """Each method is one transaction, and raises redis.RedisError or UserError."""
 
     def __init__(self, keyspace: Keyspace) -> None:
         self._hash = f"{keyspace.namespace}:policies"
@@ -122,7 +122,7 @@ class PolicyStore:
                 except redis.ResponseError as error:
                     raise NotSaved(error, ledger) from error
             time.sleep(random.uniform(0, 0.002 * min(attempt, 25)))
-        raise PlainError("the policies keep changing under other writers; try again")
+        raise UserError("the policies keep changing under other writers; try again")
 
     def _history_key(self, scope: str) -> str:
         return f"{self._prefix}:history:{scope}"
@@ -161,7 +161,7 @@ class PolicyStore:
 
 def _rollback_target(scope: str, history: list[Revision], target: str | None) -> Revision:
     if not history:
-        raise PlainError(f"{scope!r} has no history; `budget history` lists every scope's")
+        raise UserError(f"{scope!r} has no history; `budget history` lists every scope's")
     good = [revision for revision in history if revision.policy is not None]
     if target is not None:
         wanted = target.strip().lstrip("#").lower()
@@ -169,7 +169,7 @@ def _rollback_target(scope: str, history: list[Revision], target: str | None) ->
     elif history[0].action == "set":
         good = [r for r in history if r.version != history[0].version]
         if not good or good[0].policy is None:
-            raise PlainError(
+            raise UserError(
                 f"{scope!r} had no policy before its latest change: "
                 "use `budget delete`, or choose a revision with --to"
             )
@@ -177,5 +177,5 @@ def _rollback_target(scope: str, history: list[Revision], target: str | None) ->
         which = (
             "earlier policy" if target is None else f"policy with revision or version {target!r}"
         )
-        raise PlainError(f"{scope!r} has no {which}; see `budget history`")
+        raise UserError(f"{scope!r} has no {which}; see `budget history`")
     return good[0]

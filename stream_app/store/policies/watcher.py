@@ -12,7 +12,13 @@ from stream_app.store.alerts import AlertStore
 from stream_app.store.client.connection import Keyspace
 from stream_app.store.client.transaction import ChangeWatch
 from stream_app.store.corrections import CorrectionReader
-from stream_app.store.policies.ledger import RESTORED, Entry, Ledger, policy_of, replaced_policy
+from stream_app.store.policies.ledger import (
+    RESTORED,
+    Entry,
+    Ledger,
+    last_good_policy,
+    replaced_policy,
+)
 from stream_app.store.policies.store import NotSaved, PolicyStore
 
 POLL_SECONDS = 0.2
@@ -113,7 +119,7 @@ class PolicyWatcher:
         before = self.current.policies
         policies, faults = {}, {}
         for scope, entry in ledger.entries.items():
-            policy = policy_of(entry)
+            policy = last_good_policy(entry)
             if entry.fault:
                 faults[scope] = entry.fault
             elif entry.policy is not None and policy is None:

@@ -17,7 +17,7 @@ from stream_app.events.dead_letters import DeadLetter, RecentLetter
 from stream_app.events.engagements import VIEW, Engagement
 from stream_app.events.served import ServedSlate
 from stream_app.events.timestamps import from_milliseconds
-from stream_app.policy.attribution import Terms, terms_for
+from stream_app.policy.attribution import Attribution, attribute
 from stream_app.policy.scopes import PolicySet
 from stream_app.store.tallies import layout
 from stream_app.store.tallies.caps import Caps
@@ -60,7 +60,7 @@ class PackedBatch(NamedTuple):
 
 @dataclass
 class _Group:
-    terms: Terms
+    terms: Attribution
     has_expected: bool
     latest: ServedSlate
     types_named: set[str] = field(default_factory=set)
@@ -96,9 +96,11 @@ class TallyBatch:
         shard.engagements.append((origin, engagement))
         self.engagements += 1
 
-    def add_refusal(self, origin: Origin, letter: DeadLetter | None, of_engagement: bool) -> None:
+    def add_dead_letter(
+        self, origin: Origin, letter: DeadLetter | None, of_engagement: bool
+    ) -> None:
         """None stands for a record on the dead-letter topic that slateblend did not write."""
-        self.by_shard[0].add_refusal(origin, letter, of_engagement)
+        self.by_shard[0].add_dead_letter(origin, letter, of_engagement)
 
 
 class ShardBatch:
@@ -108,7 +110,7 @@ class ShardBatch:
         self._by_request: dict[object, _Group] = {}
         self._groups: dict[object, _Group] = {}
         self._names: dict[bytes, bytes] = {}
-        self._latest_refusal: str | None = None
+        self._latest_dead_letter: str | None = None
         self.slates: list[tuple[Origin, ServedSlate, _Group]] = []
         self.engagements: list[tuple[Origin, Engagement]] = []
         self._refusals: list[bytes] = []
@@ -121,7 +123,7 @@ class ShardBatch:
         key = (logged, slate.surface, slate.market, has_expected, outdated)
         group = self._by_request.get(key)
         if group is None:
-            terms = terms_for(logged, slate.surface, slate.market, self._policies, outdated)
+            terms = attribute(logged, slate.surface, slate.market, self._policies, outdated)
             fresh = _Group(terms, terms.aims_at_budget and has_expected, slate)
             group = self._groups.setdefault((logged, terms.scope, has_expected, outdated), fresh)
             self._by_request[key] = group
@@ -129,9 +131,11 @@ class ShardBatch:
         group.types_named.update(slate.content_types, slate.expected_counts or ())
         self.slates.append((origin, slate, group))
 
-    def add_refusal(self, origin: Origin, letter: DeadLetter | None, of_engagement: bool) -> None:
+    def add_dead_letter(
+        self, origin: Origin, letter: DeadLetter | None, of_engagement: bool
+    ) -> None:
         reason = letter.reason.value if letter else "unknown"
-        self._latest_refusal = (
+        self._latest_dead_letter = (
             f"on {letter.topic} because {letter.detail[:200]}" if letter else "for no known reason"
         )
         # A worker that crashes may write the same letter twice.
@@ -170,7 +174,7 @@ class ShardBatch:
         ]
         return PackedBatch(
             [(f"{t}:{p}", self._end_offset(t, p)) for t, p in self._sources],
-            msgspec.msgpack.encode(BatchEvidence(groups, self._latest_refusal)),
+            msgspec.msgpack.encode(BatchEvidence(groups, self._latest_dead_letter)),
             self._names,
             impressions,
             engagements,

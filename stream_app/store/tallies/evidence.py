@@ -40,10 +40,10 @@ class SlateGroup(msgspec.Struct, array_like=True):
 
 class BatchEvidence(msgspec.Struct, array_like=True):
     groups: list[SlateGroup]
-    latest_refusal: str | None
+    latest_dead_letter: str | None
 
 
-class Slates(NamedTuple):
+class SlateCounts(NamedTuple):
     group: SlateGroup
     lengths: Floats
     served: Mapping[str, Floats]
@@ -81,12 +81,12 @@ class Evidence:
     cursor: bytes
     # Whether more was waiting than this holds.
     partial: bool = False
-    slates: list[Slates] = field(default_factory=list)
+    slates: list[SlateCounts] = field(default_factory=list)
     views: dict[bytes, Views] = field(default_factory=dict)
     # Candidates and impressions.
     requests: Intake = field(default_factory=Intake)
     engagements: Intake = field(default_factory=Intake)
-    latest_refusal: str | None = None
+    latest_dead_letter: str | None = None
 
 
 _decode_batch = msgspec.msgpack.Decoder(BatchEvidence).decode
@@ -105,7 +105,7 @@ def gather_evidence(evidence: Evidence, entries: Iterable[Mapping[bytes, bytes]]
         intake = [int(count) for count in entry[b"intake"].split()]
         evidence.requests += Intake(*intake[0::2])
         evidence.engagements += Intake(*intake[1::2])
-        evidence.latest_refusal = batch.latest_refusal or evidence.latest_refusal
+        evidence.latest_dead_letter = batch.latest_dead_letter or evidence.latest_dead_letter
         counted = np.frombuffer(entry[b"counted"], np.uint8) == ord("1")
         for group in batch.groups:
             width = 2 + len(group.budget) * (1 + group.has_expected)
@@ -123,11 +123,11 @@ def gather_evidence(evidence: Evidence, entries: Iterable[Mapping[bytes, bytes]]
     return evidence
 
 
-def _slates(group: SlateGroup, rows: Floats) -> Slates:
+def _slates(group: SlateGroup, rows: Floats) -> SlateCounts:
     served = dict(zip(group.budget, rows.T[2:], strict=False))
     expected = dict(zip(group.budget, rows.T[2 + len(served) :], strict=False))
     pools = dict(zip(group.budget, rows.T[2 + 2 * len(served) :], strict=False))
-    return Slates(group, rows[:, 1], served, expected or None, pools or None)
+    return SlateCounts(group, rows[:, 1], served, expected or None, pools or None)
 
 
 def _split_by_series(packed: bytes, slates: defaultdict[bytes, list[bytes]]) -> None:

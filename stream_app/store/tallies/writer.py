@@ -107,7 +107,7 @@ class TallyWriter:
             times = {f"{t}:{p}": now - behind for (t, p), behind in seconds_behind.items()}
             self._client.hset(self._prefix + "progress", mapping=times)
 
-    def counted_until(self, partitions: Iterable[tuple[str, int]]) -> float:
+    def watermark(self, partitions: Iterable[tuple[str, int]]) -> float:
         """A time by which all that these partitions held has been counted, by whichever worker."""
         fields = [f"{topic}:{partition}" for topic, partition in partitions]
         times = self._client.hmget(self._prefix + "progress", fields) if fields else [0]

@@ -6,19 +6,19 @@ import numpy as np
 import pytest
 
 from blending import Budget, expected_counts
-from blending.control.hold import Aim, Holder
+from blending.control.hold import ControllerConfig, ShareController
 
 BUDGET = Budget("music=70,podcast=20,video=10")
 
 
-def holder(strategy="multinomial", cap=2.0, budget=BUDGET):
-    return Holder(Aim(budget, strategy, cap, 0.1))
+def controller(strategy="multinomial", cap=2.0, budget=BUDGET):
+    return ShareController(ControllerConfig(budget, strategy, cap, 0.1))
 
 
-def show(holder, podcasts, videos=10):
+def show(controller, podcasts, videos=10):
     count = len(podcasts)
     pools = {"music": np.full(count, 10), "podcast": podcasts, "video": np.resize(videos, count)}
-    holder.observe(np.full(count, 10.0), pools)
+    controller.observe(np.full(count, 10.0), pools)
 
 
 def served(probabilities, podcasts, videos, strategy):
@@ -33,38 +33,38 @@ def served(probabilities, podcasts, videos, strategy):
 @pytest.mark.parametrize("strategy", ["multinomial", "even"])
 @pytest.mark.parametrize("sizes", [[0, 10, 10], [0, 1, 3, 5, 10, 10], [1, 3, 3]])
 def test_the_correction_brings_the_exact_shares_to_the_budget(strategy, sizes):
-    rng, subject = np.random.default_rng(0), holder(strategy, cap=4)
+    rng, subject = np.random.default_rng(0), controller(strategy, cap=4)
     podcasts, videos = rng.choice(sizes, 3000), rng.choice([0, 1, 2, 10], 3000)
     show(subject, podcasts, videos)
-    advice = subject.advise(None)
+    solution = subject.update(None)
     assert served(BUDGET, podcasts, videos, strategy)["podcast"] < 0.18
-    assert served(advice.probabilities, podcasts, videos, strategy) == pytest.approx(BUDGET, 0.01)
-    assert sum(advice.probabilities.values()) == pytest.approx(1, abs=1e-15)
+    assert served(solution.probabilities, podcasts, videos, strategy) == pytest.approx(BUDGET, 0.01)
+    assert sum(solution.probabilities.values()) == pytest.approx(1, abs=1e-15)
 
 
 def test_at_the_cap_it_says_what_can_be_had_and_the_others_keep_their_proportions():
-    subject = holder()
+    subject = controller()
     show(subject, np.resize([10, 0, 0, 0], 1000))
-    advice = subject.advise(None)
-    assert advice.probabilities["podcast"] == 0.4
-    assert advice.attainable == pytest.approx(
+    solution = subject.update(None)
+    assert solution.probabilities["podcast"] == 0.4
+    assert solution.attainable == pytest.approx(
         {"music": 0.7875, "podcast": 0.1, "video": 0.1125}, 1e-3
     )
 
 
 @pytest.mark.parametrize(("pool", "attainable"), [(10, 0.2), (8, 0.2), (0, 0)])
 def test_nothing_is_corrected_where_nothing_is_short_or_nothing_could_be_gained(pool, attainable):
-    subject = holder()
+    subject = controller()
     show(subject, np.full(1000, pool))
-    advice = subject.advise(None)
-    assert advice.probabilities is None
-    assert advice.attainable["podcast"] == pytest.approx(attainable, abs=1e-3)
+    solution = subject.update(None)
+    assert solution.probabilities is None
+    assert solution.attainable["podcast"] == pytest.approx(attainable, abs=1e-3)
 
 
 def test_a_hidden_type_stays_hidden():
-    subject = holder(budget=Budget("music=8,podcast=2,video=0"))
+    subject = controller(budget=Budget("music=8,podcast=2,video=0"))
     show(subject, np.resize([0, 10, 10], 900))
-    assert subject.advise(None).probabilities == pytest.approx(
+    assert subject.update(None).probabilities == pytest.approx(
         {"music": 0.7, "podcast": 0.3, "video": 0}, abs=1e-3
     )
 
@@ -76,14 +76,14 @@ def live(subject, supply, requests, rng, in_force=None, run=1):
     for some in supplied.reshape(-1, 25):
         steps.append((supply * (in_force or BUDGET)["podcast"], in_force))
         show(subject, 10 * some)
-        if advice := subject.advise(in_force):
-            in_force = advice.probabilities
+        if solution := subject.update(in_force):
+            in_force = solution.probabilities
     return steps
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_it_follows_a_shortage_and_its_end_without_repaying_the_debt(seed):
-    rng, subject = np.random.default_rng(seed), holder()
+    rng, subject = np.random.default_rng(seed), controller()
     assert {correction for _, correction in live(subject, 1, 1000, rng)} == {None}
     short = live(subject, 2 / 3, 8000, rng)
     assert all(0.18 < share < 0.22 for share, _ in short[1000 // 25 :])
@@ -96,7 +96,7 @@ def test_it_follows_a_shortage_and_its_end_without_repaying_the_debt(seed):
 @pytest.mark.parametrize("run", [5, 10, 25])
 @pytest.mark.parametrize("seed", range(3))
 def test_requests_that_come_in_runs_are_not_taken_for_changes(run, seed):
-    rng, subject = np.random.default_rng(seed), holder()
+    rng, subject = np.random.default_rng(seed), controller()
     live(subject, 1, 2000, rng)
     short = live(subject, 2 / 3, 12_000, rng, run=run)[4000 // 25 :]
     assert np.mean([share for share, _ in short]) == pytest.approx(0.2, abs=0.015)
@@ -104,19 +104,19 @@ def test_requests_that_come_in_runs_are_not_taken_for_changes(run, seed):
 
 
 def test_partitions_that_take_turns_are_not_taken_for_changes():
-    subject, in_force = holder(), None
+    subject, in_force = controller(), None
     for turn in range(90):
         show(subject, np.full(100, 10 * bool(turn % 3)))
-        if advice := subject.advise(in_force):
-            in_force = advice.probabilities
+        if solution := subject.update(in_force):
+            in_force = solution.probabilities
         if turn >= 20:
             assert in_force["podcast"] == pytest.approx(0.3, abs=0.03)
 
 
 def test_a_type_that_cannot_gain_leaves_the_room_to_one_that_can():
-    subject = holder("even", budget=Budget("music=50,podcast=35,video=15"))
+    subject = controller("even", budget=Budget("music=50,podcast=35,video=15"))
     podcasts, videos = np.ones(1000, int), np.resize([0, 10], 1000)
     show(subject, podcasts, videos)
-    probabilities = subject.advise(None).probabilities
+    probabilities = subject.update(None).probabilities
     assert probabilities["podcast"] == 0.35
     assert served(probabilities, podcasts, videos, "even")["video"] > 0.15

@@ -6,7 +6,7 @@ import jsonschema
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_app.events.dead_letters import Refusal
+from stream_app.events.dead_letters import InvalidRecord
 from stream_app.reports.schemas import json_schema
 from tests.json_values import json_values
 from tests.samples import BUDGET, engagement, request, served
@@ -125,9 +125,9 @@ def test_any_record_is_counted_or_refused_and_no_rule_trips(monitor, capsys):
             served(request_id, types, **more),
             engagement(request_id, "i0", action, value=value),
         ):
-            with contextlib.suppress(Refusal):
+            with contextlib.suppress(InvalidRecord):
                 monitor.count([record])
-        monitor.review()
+        monitor.evaluate()
 
     check()
     assert sum(scope["slates"] for scope in monitor.system.status()["scopes"]) > 20

@@ -48,13 +48,13 @@ def fired_and_resolved(*what):
 )
 def test_a_drift_fires_once_with_its_cause_and_resolves_once(monitor, promised, cause, words):
     monitor.count(slates(1000, 0.2, promised and 0.2))
-    assert monitor.review() == []
+    assert monitor.evaluate() == []
     for _ in range(3):
         drifted = slates(300, 0.13, promised)
         monitor.count(drifted + views(drifted))
-        monitor.review()
+        monitor.evaluate()
         monitor.restart()
-    (firing,) = monitor.notices
+    (firing,) = monitor.notifications
     assert [alert["id"] for alert in monitor.system.status()["alerts"]] == [firing.id]
     assert (firing.scope, firing.budget, firing.ended_at) == ("home", 0.2, None)
     assert firing.summary.startswith(
@@ -62,8 +62,8 @@ def test_a_drift_fires_once_with_its_cause_and_resolves_once(monitor, promised, 
     )
     assert words in firing.summary
     monitor.count(slates(1500, 0.2, promised and 0.2))
-    assert monitor.review() == fired_and_resolved("budget_drift", "podcast", cause)
-    resolved = monitor.notices[1]
+    assert monitor.evaluate() == fired_and_resolved("budget_drift", "podcast", cause)
+    resolved = monitor.notifications[1]
     assert (resolved.id, resolved.started_at) == (firing.id, firing.started_at)
     assert resolved.ended_at >= resolved.started_at
     assert monitor.system.status()["alerts"] == []
@@ -73,18 +73,18 @@ def test_a_client_that_hides_podcasts_is_blamed_and_slates_without_views_say_not
     for hidden, number in ((None, 300), ("podcast", 600), (None, 4000)):
         records = slates(number, 0.2, 0.2)
         monitor.count(records + views(records, hidden) + slates(300, 0.2, 0.2))
-        monitor.review()
-    assert monitor.review() == fired_and_resolved("budget_drift", "podcast", "visibility")
+        monitor.evaluate()
+    assert monitor.evaluate() == fired_and_resolved("budget_drift", "podcast", "visibility")
 
 
 def test_views_are_judged_only_once_they_have_had_time_to_come(monitor):
     monitor.restart(view_settle_seconds=600)
     records = slates(1000, 0.2, 0.2)
     monitor.count(records + views(records, hidden="podcast"))
-    assert monitor.review() == []
+    assert monitor.evaluate() == []
     monitor.count(views(records))
     monitor.restart()
-    assert monitor.review() == []
+    assert monitor.evaluate() == []
 
 
 def test_a_slate_is_judged_by_the_policy_that_it_was_made_under(monitor):
@@ -93,68 +93,70 @@ def test_a_slate_is_judged_by_the_policy_that_it_was_made_under(monitor):
     for record in lenient:
         record["policy"]["tolerance"] = 0.5
     monitor.count(lenient + slates(1000, 0.5, 0.5, {"music": 0.5, "podcast": 0.5}))
-    assert monitor.review() == []
+    assert monitor.evaluate() == []
 
 
 def test_another_rankers_backlog_is_judged_by_the_policy_of_its_time(monitor):
     written_earlier = [monitor.origin()._replace(timestamp_ms=1000) for _ in range(1000)]
     monitor.system.hset("home", {"budget": {"music": 1, "podcast": 1}})
     monitor.count(slates(1000, 0.2), written_earlier)
-    assert monitor.review() == []
+    assert monitor.evaluate() == []
     monitor.count(slates(1000, 0.2))
-    assert monitor.review()
+    assert monitor.evaluate()
 
 
 def test_a_drift_that_another_cause_takes_over_is_handed_to_that_cause(monitor):
     for promised in (0.13, None, None):
         monitor.count(slates(1000, 0.13, promised))
-        monitor.review()
+        monitor.evaluate()
     supply = fired_and_resolved("budget_drift", "podcast", "supply")
-    assert monitor.review() == [*supply, ("firing", "budget_drift", "podcast", "ranker")]
+    assert monitor.evaluate() == [*supply, ("firing", "budget_drift", "podcast", "ranker")]
 
 
 def test_a_drift_ends_when_another_policy_has_taken_its_requests(monitor):
     monitor.count(slates(600, 0.13, market="de"))
-    monitor.review()
-    assert len(monitor.review(seconds_behind=-60)) == 1
+    monitor.evaluate()
+    assert len(monitor.evaluate(seconds_behind=-60)) == 1
     monitor.system.hset("home/de", {"budget": BUDGET})
-    assert monitor.review(seconds_behind=-60) == fired_and_resolved(
+    assert monitor.evaluate(seconds_behind=-60) == fired_and_resolved(
         "budget_drift", "podcast", "ranker"
     )
 
 
 def test_empty_slates_are_no_traffic(monitor):
     monitor.count(slates(100, 0.2))
-    monitor.review()
+    monitor.evaluate()
     monitor.count([served(next(IDS), [])])
-    assert monitor.review(seconds_behind=-600) == [("firing", "no_traffic", None, None)]
+    assert monitor.evaluate(seconds_behind=-600) == [("firing", "no_traffic", None, None)]
     monitor.count([served(next(IDS), [])])
-    assert len(monitor.review()) == 1
+    assert len(monitor.evaluate()) == 1
 
 
 def test_repeats_are_no_evidence(monitor):
     unlucky = slates(20, 0.0)
     for _ in range(30):
         monitor.count(unlucky)
-    assert monitor.review() == []
+    assert monitor.evaluate() == []
 
 
 def test_deleting_the_policy_ends_its_drift(monitor):
     monitor.count(slates(600, 0.13))
-    monitor.review()
+    monitor.evaluate()
     monitor.system.run("budget", "delete", "home")
     monitor.count(slates(600, 0.5, 0.5))
-    assert monitor.review() == fired_and_resolved("budget_drift", "podcast", "ranker")
+    assert monitor.evaluate() == fired_and_resolved("budget_drift", "podcast", "ranker")
 
 
 def test_judges_that_race_raise_one_alert(monitor):
     monitor.count(slates(600, 0.13))
     with ThreadPoolExecutor(6) as pool:
-        notices = list(
-            pool.map(lambda judge: judge.review(), [monitor.new_judge() for _ in range(6)])
+        notifications = list(
+            pool.map(
+                lambda evaluator: evaluator.evaluate(), [monitor.new_evaluator() for _ in range(6)]
+            )
         )
-    assert sum(map(len, notices)) == 1
-    assert AlertStore(monitor.system.keyspace).pending_notices("test") == 1
+    assert sum(map(len, notifications)) == 1
+    assert AlertStore(monitor.system.keyspace).pending_notifications("test") == 1
 
 
 def test_engagement_drop(monitor):
@@ -170,15 +172,15 @@ def test_engagement_drop(monitor):
     listen(1000, minutes_ago=10, podcast_every=1000)
     for _ in range(2):
         monitor.restart()
-        assert monitor.review() == []
+        assert monitor.evaluate() == []
     listen(600, minutes_ago=45, podcast_every=100)
     for _ in range(2):
         monitor.restart()
-        monitor.review()
-    assert "0.50% of its items get any, against a usual 12.50%" in monitor.notices[0].summary
+        monitor.evaluate()
+    assert "0.50% of its items get any, against a usual 12.50%" in monitor.notifications[0].summary
     listen(600, minutes_ago=40, podcast_every=2)
     monitor.restart()
-    assert monitor.review() == fired_and_resolved("engagement_drop", "podcast", None)
+    assert monitor.evaluate() == fired_and_resolved("engagement_drop", "podcast", None)
 
 
 def test_no_traffic_but_not_while_the_monitor_lags_nor_for_a_trickle_or_moved_traffic(monitor):
@@ -188,55 +190,58 @@ def test_no_traffic_but_not_while_the_monitor_lags_nor_for_a_trickle_or_moved_tr
     monitor.count(
         slates(60, 0.2) + slates(3, 0.2, surface="trickle") + slates(60, 0.2, surface="new")
     )
-    monitor.review()
+    monitor.evaluate()
     monitor.system.hset("new", {"budget": BUDGET})
     silent_since = time.time()
     wait_until(
-        lambda: monitor.review(seconds_behind=30) or time.time() > silent_since + 1.5, "silence"
+        lambda: monitor.evaluate(seconds_behind=30) or time.time() > silent_since + 1.5, "silence"
     )
-    assert monitor.notices == []
-    monitor.review()
-    assert [alert.scope for alert in monitor.notices] == ["home"]
+    assert monitor.notifications == []
+    monitor.evaluate()
+    assert [alert.scope for alert in monitor.notifications] == ["home"]
     monitor.count(slates(1, 0.2))
-    assert monitor.review() == fired_and_resolved("no_traffic", None, None)
+    assert monitor.evaluate() == fired_and_resolved("no_traffic", None, None)
 
 
 def test_invalid_policy_does_not_flap(monitor):
     monitor.restart(resolve_seconds=600)
     for value in (b"{", {"budget": BUDGET}, {"budgte": BUDGET}, {"budget": BUDGET}):
         monitor.system.hset("home", value)
-        assert monitor.review() == [("firing", "invalid_policy", None, None)]
-    assert "the last good one stays in force: the policy is not JSON" in monitor.notices[0].summary
+        assert monitor.evaluate() == [("firing", "invalid_policy", None, None)]
+    assert (
+        "the last good one stays in force: the policy is not JSON"
+        in monitor.notifications[0].summary
+    )
     monitor.restart(resolve_seconds=0)
-    assert monitor.review() == fired_and_resolved("invalid_policy", None, None)
+    assert monitor.evaluate() == fired_and_resolved("invalid_policy", None, None)
 
 
 def test_no_policy(monitor):
     made_without = {"scope": None, "strategy": "score", "budget": {}}
     monitor.count(slates(500, 0.0, surface="search") + slates(500, 0.0, policy=made_without))
-    monitor.review()
-    assert [alert.scope for alert in monitor.notices] == ["search"]
+    monitor.evaluate()
+    assert [alert.scope for alert in monitor.notifications] == ["search"]
     monitor.count(slates(1, 0.0, surface="search", market="de"))
-    monitor.review()
+    monitor.evaluate()
     monitor.system.hset("search/de", {"budget": BUDGET})
-    assert len(monitor.review()) == 1
+    assert len(monitor.evaluate()) == 1
     monitor.system.hset("*", {"budget": BUDGET})
-    assert monitor.review() == fired_and_resolved("no_policy", None, None)
+    assert monitor.evaluate() == fired_and_resolved("no_policy", None, None)
 
 
 def test_invented_surfaces_cannot_page_without_end(monitor):
     monitor.count([served(str(n), surface=f"surface-{n}") for n in range(100)])
-    assert len(monitor.review()) == 10
+    assert len(monitor.evaluate()) == 10
 
 
 def test_dead_letters_when_many_and_not_for_a_few(monitor):
     monitor.restart(dead_letter_window_seconds=3)
     monitor.count([{"reason": "invalid_json"}] * 9)
-    assert monitor.review() == []
+    assert monitor.evaluate() == []
     monitor.count(slates(2000, 0.2) + [{"reason": "invalid_json"}] * 2)
-    assert monitor.review() == []
+    assert monitor.evaluate() == []
     monitor.count([{"reason": "invalid_json"}] * 100 + [engagement(str(n)) for n in range(20_000)])
-    monitor.review()
-    assert "the latest on topic because it was odd" in monitor.notices[0].summary
-    wait_until(lambda: len(monitor.review()) > 1, "the alert to resolve")
-    assert monitor.review() == fired_and_resolved("dead_letters", None, None)
+    monitor.evaluate()
+    assert "the latest on topic because it was odd" in monitor.notifications[0].summary
+    wait_until(lambda: len(monitor.evaluate()) > 1, "the alert to resolve")
+    assert monitor.evaluate() == fired_and_resolved("dead_letters", None, None)

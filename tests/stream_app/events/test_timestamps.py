@@ -3,7 +3,7 @@ from decimal import Decimal
 
 import pytest
 
-from stream_app.events.dead_letters import Refusal
+from stream_app.events.dead_letters import InvalidRecord
 from stream_app.events.timestamps import read_timestamp
 
 NOON = datetime(2026, 3, 1, 12, tzinfo=UTC)
@@ -52,5 +52,5 @@ def test_a_zero_value_means_no_time(written):
      True, [], 10**30, Decimal("1e999999"), "9999-12-31T23:59:59-12:00"],
 )  # fmt: skip
 def test_an_unclear_time_is_refused(written):
-    with pytest.raises(Refusal, match="timestamp is"):
+    with pytest.raises(InvalidRecord, match="timestamp is"):
         read_timestamp(written)

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 from stream_app.files import text
 from stream_app.files.records import read_records
 from tests.samples import request
@@ -83,7 +83,7 @@ def test_chunk_boundaries_never_matter(split, pieces, chunk_bytes):
     def outcome(size):
         try:
             return split(b"        " + "".join(pieces).encode(), size)
-        except PlainError as error:
+        except UserError as error:
             return str(error)
 
     assert outcome(chunk_bytes) == outcome(2**18)
@@ -111,5 +111,5 @@ def test_a_huge_record_is_passed_over_in_bounded_memory(split, layout):
     ],
 )
 def test_a_fault_of_the_whole_file_is_named(split, content, message):
-    with pytest.raises(PlainError, match=message):
+    with pytest.raises(UserError, match=message):
         split(content)

@@ -10,7 +10,7 @@ from aiokafka.errors import KafkaError
 
 from stream_app.config.settings import Settings
 from stream_app.demo.servers import free_port
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 from stream_app.kafka import watchdog
 from stream_app.kafka.transport import BatchApp
 
@@ -153,7 +153,7 @@ def test_an_agent_that_never_finishes_its_batch_crashes_the_app(ten_records, mon
         async for _ in batches:
             pass
 
-    monkeypatch.setattr(watchdog, "_AGENTS_GRACE_SECONDS", 0)
+    monkeypatch.setattr(watchdog, "_AGENT_GRACE_SECONDS", 0)
     crash = run_agent(ten_records, agent, lambda: False, kafka_timeout_seconds=5)
     assert "has not finished a batch" in str(crash)
 
@@ -163,5 +163,5 @@ def test_a_broker_that_goes_away_just_before_the_start_gets_a_sentence():
         settings = Settings(kafka_brokers=f"127.0.0.1:{free_port()}")
         await BatchApp(settings, "blend", ["topic"], acknowledge_all).start()
 
-    with pytest.raises(PlainError, match="cannot reach Kafka at"):
+    with pytest.raises(UserError, match="cannot reach Kafka at"):
         uvloop.run(start())

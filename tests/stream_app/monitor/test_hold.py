@@ -9,7 +9,7 @@ import pytest
 from blending import LoggedSlate, evaluate
 from blending.budget import Budget
 from stream_app.alerts.rules import deferral
-from stream_app.monitor import hold as steering
+from stream_app.monitor import hold as hold_updater
 from stream_app.policy.document import policy_from
 from stream_app.policy.scopes import PolicySet
 from stream_app.serving.blender import blend_record
@@ -37,8 +37,8 @@ def blended(monitor, records):
 def serve(monitor, number, supply=(1, 1, 0)):
     for _ in range(number // 100):
         monitor.count(blended(monitor, requests(100, supply)))
-        notices = monitor.review()
-    return notices
+        notifications = monitor.evaluate()
+    return notifications
 
 
 def applied(monitor):
@@ -83,7 +83,7 @@ def test_a_correction_is_logged_versioned_shown_and_can_be_replayed(held, tmp_pa
 def test_out_of_reach_the_alert_says_what_can_be_had(held):
     held.system.hset("home", {"budget": BUDGET, "hold": True, "hold_cap": 1.5})
     assert ("firing", "budget_drift", "podcast", "supply") in serve(held, 600, supply=(1, 0))
-    (alert,) = (alert for alert in held.notices if alert.content_type == "podcast")
+    (alert,) = (alert for alert in held.notifications if alert.content_type == "podcast")
     assert alert.attainable == pytest.approx(0.15)
     assert alert.summary.endswith("Even with hold, it can have at most 15.0%.")
 
@@ -104,7 +104,7 @@ def test_a_new_leader_keeps_the_correction_and_a_new_budget_voids_it(held):
 
 def test_it_lapses_without_a_monitor_and_is_not_renewed_by_one_that_is_behind(held):
     def lapsed():
-        held.review(seconds_behind=10)
+        held.evaluate(seconds_behind=10)
         return applied(held)["probabilities"] == BUDGET
 
     held.restart(hold_lapse_seconds=3)
@@ -112,7 +112,7 @@ def test_it_lapses_without_a_monitor_and_is_not_renewed_by_one_that_is_behind(he
     assert not lapsed()
     wait_until(lapsed, "the correction to lapse", seconds=6)
     assert held.scope()["hold"]["state"] == "lapsed"
-    held.review()
+    held.evaluate()
     assert applied(held)["probabilities"] != BUDGET
 
 
@@ -133,18 +133,18 @@ def test_an_alert_that_was_open_before_hold_learns_what_can_be_had(monitor):
         return next(a for a in monitor.system.status()["alerts"] if a["content_type"] == "podcast")
 
     serve(monitor, 200, supply=(1, 0, 0, 0))
-    before, told = podcasts(), len(monitor.notices)
+    before, told = podcasts(), len(monitor.notifications)
     monitor.system.hset("home", {"budget": BUDGET, "hold": True})
     serve(monitor, 400, supply=(1, 0, 0, 0))
     after = podcasts()
     assert (before["attainable"], after["attainable"]) == (None, pytest.approx(0.1))
-    assert (after["id"], len(monitor.notices)) == (before["id"], told)
+    assert (after["id"], len(monitor.notifications)) == (before["id"], told)
 
 
 @pytest.mark.parametrize("is_applied", [True, False])
 def test_a_drift_that_hold_should_mend_is_an_alert_only_if_it_lasts(held, monkeypatch, is_applied):
     monkeypatch.setattr(deferral, "_LEAST_SECONDS", 0)
-    monkeypatch.setattr(steering, "_LEAST_SECONDS_IN_FORCE", 0)
+    monkeypatch.setattr(hold_updater, "_LEAST_SECONDS_IN_FORCE", 0)
     held.system.hset("home", {"budget": BUDGET, "hold": True, "tolerance": 0.03})
     for _ in range(12):
         held.policies.refresh()
@@ -154,29 +154,29 @@ def test_a_drift_that_hold_should_mend_is_an_alert_only_if_it_lasts(held, monkey
         held.count(
             [json.loads(blend_record(encoded(r), policies, "0").impression) for r in requests(500)]
         )
-        held.review()
-    observed = [alert.observed for alert in held.notices if alert.content_type == "podcast"]
+        held.evaluate()
+    observed = [alert.observed for alert in held.notifications if alert.content_type == "podcast"]
     assert observed == ([] if is_applied else [pytest.approx(0.133, abs=0.01)])
 
 
 def test_a_shortage_from_before_hold_was_last_off_steers_nothing(held):
     serve(held, 400)
     held.system.hset("home", {"budget": BUDGET})
-    held.review()
+    held.evaluate()
     held.system.hset("home", {"budget": BUDGET, "hold": True})
     held.count(blended(held, requests(1, supply=[1])))
-    held.review()
+    held.evaluate()
     assert applied(held)["probabilities"] == BUDGET
 
 
 def test_a_leader_that_returns_does_not_steer_by_what_it_saw_before(held, monkeypatch):
-    monkeypatch.setattr(steering, "_LEAST_SECONDS_IN_FORCE", 0)
+    monkeypatch.setattr(hold_updater, "_LEAST_SECONDS_IN_FORCE", 0)
     serve(held, 400, supply=[1])
-    first, held.judge = held.judge, held.new_judge()
+    first, held.evaluator = held.evaluator, held.new_evaluator()
     serve(held, 400)
-    held.judge, corrected = first, applied(held)
+    held.evaluator, corrected = first, applied(held)
     held.count(blended(held, requests(3)))
-    held.review()
+    held.evaluate()
     assert applied(held) == corrected
     assert corrected["probabilities"] != BUDGET
 

@@ -2,7 +2,7 @@ import gzip
 
 import pytest
 
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 from stream_app.policy.file import read_policies
 
 YAML = """\
@@ -61,5 +61,5 @@ def test_a_lone_policy_applies_everywhere_where_that_is_allowed(tmp_path):
     ids=range(10),
 )
 def test_a_wrong_file_names_its_fault(tmp_path, content, message):
-    with pytest.raises(PlainError, match=message):
+    with pytest.raises(UserError, match=message):
         read(tmp_path, content)

@@ -80,9 +80,9 @@ def test_under_at_least_only_a_protected_types_shortfall_alerts(monitor):
         return records
 
     monitor.count(slates(6))
-    assert monitor.review() == []
+    assert monitor.evaluate() == []
     monitor.count(slates(0))
-    assert monitor.review() == [("firing", "budget_drift", "podcast", "supply")]
+    assert monitor.evaluate() == [("firing", "budget_drift", "podcast", "supply")]
 
 
 def test_every_strategy_runs_through_the_worker_and_the_lifts_are_those_of_the_log(

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import blending
-from stream_app.events.dead_letters import Refusal, dead_letter
+from stream_app.events.dead_letters import InvalidRecord, dead_letter
 from stream_app.policy.document import policy_from
 from stream_app.policy.scopes import PolicySet
 from stream_app.reports.schemas import json_schema
@@ -39,7 +39,7 @@ def item_ids(record):
 
 
 def refusal(record, policies=None):
-    with pytest.raises(Refusal) as raised:
+    with pytest.raises(InvalidRecord) as raised:
         impression(record, policies)
     return f"{raised.value.reason}: {raised.value.detail}"
 
@@ -290,14 +290,14 @@ def damaged(draw):
 def test_any_bytes_give_an_impression_or_a_dead_letter(payload):
     try:
         assert impression(payload)["schema_version"] == 1
-    except Refusal as error:
+    except InvalidRecord as error:
         letter = strict_json(dead_letter(error, payload))
         assert base64.b64decode(letter["payload_base64"]) == payload
         assert letter["detail"]
 
 
 def test_a_long_payload_is_cut_to_fit_a_brokers_default_limit():
-    with pytest.raises(Refusal) as raised:
+    with pytest.raises(InvalidRecord) as raised:
         impression(b"x" * 2**21)
     letter = dead_letter(raised.value, b"x" * 2**21)
     jsonschema.validate(json.loads(letter), json_schema("dead-letters"))

@@ -6,7 +6,7 @@ import redis
 
 from stream_app.config.settings import Settings
 from stream_app.demo.servers import embedded_valkey, free_port
-from stream_app.errors import PlainError
+from stream_app.errors import UserError
 from stream_app.policy.document import policy_from
 from stream_app.store.client.connection import Keyspace
 from stream_app.store.policies.store import PolicyStore
@@ -99,7 +99,7 @@ def test_rollback_undoes_a_change_a_bad_value_and_a_deletion(redis_only):
         return list(store.rollback("home", target, "test").policy("home").budget)
 
     first = store.set_fields("home", {"budget": "a=1"}, "test").policy("home")
-    with pytest.raises(PlainError, match="had no policy before"):
+    with pytest.raises(UserError, match="had no policy before"):
         rolled_back()
     redis_only.hset("home", {"budget": {"b": 1}})
     assert rolled_back() == ["a"]
@@ -112,14 +112,14 @@ def test_rollback_undoes_a_change_a_bad_value_and_a_deletion(redis_only):
     assert rolled_back(first.version) == ["a"]
     store.delete("home", "test")
     store.set_fields("home", {"budget": "c=1"}, "test")
-    with pytest.raises(PlainError, match="had no policy before"):
+    with pytest.raises(UserError, match="had no policy before"):
         rolled_back()
 
 
 def test_the_scope_past_the_limit_is_refused_and_the_others_stand(redis_only):
     store, policy = store_of(redis_only), policy_from({"budget": "a=1"})
     store.apply({f"s{n}": policy for n in range(10_000)}, prune=False, dry_run=False)
-    with pytest.raises(PlainError, match="limit of 10,000"):
+    with pytest.raises(UserError, match="limit of 10,000"):
         store.set_fields("another", {"budget": "a=1"}, "test")
     redis_only.hset("another", {"budget": {"a": 1}})
     watcher = PolicyWatcher(redis_only.keyspace)

@@ -8,7 +8,7 @@ import pytest
 import redis
 
 from stream_app.demo.servers import embedded_valkey, free_port
-from stream_app.events.dead_letters import Refusal
+from stream_app.events.dead_letters import InvalidRecord
 from stream_app.reports.status import read_status
 from stream_app.store.tallies import layout
 from stream_app.store.tallies.batch import Origin
@@ -154,7 +154,7 @@ def test_an_engagement_without_its_impression_or_its_item_is_unmatched(monitor):
     monitor.count([served(), *[engagement("never"), engagement("r", "absent", "like")] * 2])
     status = monitor.system.status
     assert (status()["unmatched_engagements"], status()["waiting_engagements"]) == ({"like": 1}, 1)
-    wait_until(lambda: monitor.review() or not status()["waiting_engagements"], "the wait to end")
+    wait_until(lambda: monitor.evaluate() or not status()["waiting_engagements"], "the wait to end")
     assert status()["unmatched_engagements"] == {"like": 1, "click": 1}
 
 
@@ -162,7 +162,7 @@ def test_an_engagement_keeps_waiting_while_its_impression_may_be_in_the_backlog(
     monitor.restart(join_window_seconds=1)
     monitor.count([engagement("late"), served("other")])
     forget_open_requests(monitor)
-    monitor.review(seconds_behind=600)
+    monitor.evaluate(seconds_behind=600)
     monitor.count([served("late")])
     assert counts(monitor.scope())["music"][2] == {"click": (1, 0)}
 
@@ -266,5 +266,5 @@ def test_a_full_redis_takes_none_of_a_batch_and_forgotten_scripts_are_sent_again
     ],
 )
 def test_a_bad_record_names_its_fault(monitor, record, message):
-    with pytest.raises(Refusal, match=message):
+    with pytest.raises(InvalidRecord, match=message):
         monitor.count([record])
