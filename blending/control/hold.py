@@ -45,13 +45,14 @@ class ShareController:
         self.config = config
         self._names = [name for name, _ in config.budget.positive]
         self._budget = np.array([share for _, share in config.budget.positive])
-        # [request, type], and then the slate's length.
-        self._window = np.zeros((0, len(self._names) + 1), np.uint8)
+        # For each request: its slate's length, and each type's pool size up to that length.
+        row_type = [("length", np.uint8), ("pool_sizes", np.uint8, (len(self._names),))]
+        self._window = np.zeros(0, row_type)
         self._last_solved: tuple[object, int, Floats] | None = None
 
     @property
     def nbytes(self) -> int:
-        return WINDOW_REQUESTS * self._window.shape[1]
+        return WINDOW_REQUESTS * self._window.itemsize
 
     def with_config(self, config: ControllerConfig) -> "ShareController":
         """What is known of the supply still holds, if the types are the same."""
@@ -63,8 +64,10 @@ class ShareController:
     def observe(self, lengths: Floats, pool_sizes: Mapping[str, Floats]) -> None:
         if all(name in pool_sizes for name in self._names):
             columns = [np.minimum(pool_sizes[name], lengths) for name in self._names]
-            rows = np.column_stack([*columns, lengths])[lengths > 0].astype(np.uint8)
-            self._window = np.vstack([self._window, rows])[-WINDOW_REQUESTS:].copy()
+            rows = np.zeros(len(lengths), self._window.dtype)
+            rows["length"], rows["pool_sizes"] = lengths, np.column_stack(columns)
+            self._window = np.concatenate([self._window, rows[lengths > 0]])
+            self._window = self._window[-WINDOW_REQUESTS:].copy()
 
     def update(
         self, in_force: Mapping[str, float] | None, *, afresh: bool = False
@@ -81,8 +84,9 @@ class ShareController:
         if not (afresh or self._supply_has_changed(in_force, requests, mean)):
             return None
 
-        rows = self._window[start:].astype(float)
-        forecast = Forecast(rows[:, :-1], rows[:, -1], self.config.strategy)
+        rows = self._window[start:]
+        pool_sizes, lengths = rows["pool_sizes"].astype(float), rows["length"].astype(float)
+        forecast = Forecast(pool_sizes, lengths, self.config.strategy)
         best = solve(forecast, self._budget, self.config.cap)
         attainable = forecast.shares(best)
         own_noise = np.sqrt(variance / requests) * best
@@ -114,8 +118,8 @@ class ShareController:
 
     def _supply_levels(self) -> Floats:
         """[request, type]: 0 for no candidates, and near 1 for many more than the type's quota."""
-        quotas = np.maximum(self._window[:, -1:] * self._budget, 0.5)
-        supply_level: Floats = -np.expm1(-(self._window[:, :-1] / quotas))
+        quotas = np.maximum(self._window["length"][:, None] * self._budget, 0.5)
+        supply_level: Floats = -np.expm1(-(self._window["pool_sizes"] / quotas))
         return supply_level
 
     def _supply_has_changed(self, in_force: object, requests: int, mean: Floats) -> bool:

@@ -27,6 +27,8 @@ _RETURN = 5.0
 _SHALLOW = 0.75
 _RELAPSE_SLATES = 10_000
 _NO_SUM = -700.0
+# The detector sums a column of its own, the depth, before the caller's `totals`.
+_DEPTH = 0
 
 
 class Observations(NamedTuple):
@@ -40,14 +42,14 @@ class Observations(NamedTuple):
     # A typical slate's number of items.
     length: float
     # Columns to sum over the slates behind a crossing, for the caller's report.
-    facts: Floats
+    totals: Floats
 
 
 class Crossing(NamedTuple):
     slate: int
     firing: bool
-    # The sum of `facts` since the most likely moment of the change.
-    facts: Floats
+    # The sum of `totals` since the most likely moment of the change.
+    totals: Floats
 
 
 def _log_bets(gains: Floats, stakes: Floats) -> Floats:
@@ -74,7 +76,7 @@ class Detector:
         """The result does not depend on how a stream is cut into updates."""
         shortfall = slates.edges - slates.shares
         depth = slates.weights * (shortfall - _SHALLOW * (slates.budgets - slates.edges))
-        columns = np.column_stack([depth, slates.facts])
+        columns = np.column_stack([depth, slates.totals])
         crossings, start = [], 0
         while start < len(columns):
             logs = self._log_factors(slates, shortfall, start)
@@ -104,25 +106,25 @@ class Detector:
             self.log_sums, self.best_logs = [_NO_SUM] * stakes, [0.0] * stakes
             self.best_sums = np.zeros((stakes, columns.shape[1])).tolist()
         # Row t is the state after t slates; row 0 stands for all earlier updates.
-        totals = np.cumsum(np.vstack([np.zeros(stakes), logs]), axis=0)
-        starts = np.vstack([np.negative(self.best_logs), totals[1:]])
+        log_products = np.cumsum(np.vstack([np.zeros(stakes), logs]), axis=0)
+        starts = np.vstack([np.negative(self.best_logs), log_products[1:]])
         sums = np.cumsum(np.vstack([np.zeros(columns.shape[1]), columns]), axis=0)
         if self.firing:
-            best = totals - np.minimum.accumulate(starts)
-            over = self._has_returned(best, sums[:, 0])
+            best = log_products - np.minimum.accumulate(starts)
+            over = self._has_returned(best, sums[:, _DEPTH])
         else:
-            openings = np.logaddexp.accumulate(np.vstack([self.log_sums, -totals[:-1]]))
-            log_sums = totals + openings
+            openings = np.logaddexp.accumulate(np.vstack([self.log_sums, -log_products[:-1]]))
+            log_sums = log_products + openings
             over = np.exp(np.minimum(log_sums - _ALARM, 1)).sum(axis=1) >= 1
         crossed = bool(over[1:].any())
         stop = int(over[1:].argmax()) + 1 if crossed else len(logs)
 
         if self.firing:
-            self.depth += float(sums[stop, 0])
+            self.depth += float(sums[stop, _DEPTH])
         else:
             self.log_sums = log_sums[stop].tolist()
         since = starts[: stop + 1].argmin(axis=0)
-        self.best_logs = (totals[stop] - starts[since, np.arange(stakes)]).tolist()
+        self.best_logs = (log_products[stop] - starts[since, np.arange(stakes)]).tolist()
         earlier = np.where((since == 0)[:, None], self.best_sums, 0.0)
         self.best_sums = (earlier + sums[stop] - sums[since]).tolist()
         self.slates_in_state += stop
@@ -134,7 +136,7 @@ class Detector:
         since = np.maximum.accumulate(np.where(best <= 0, np.arange(len(best))[:, None], 0))
         stake = best.argmax(axis=1)
         since = since[np.arange(len(best)), stake]
-        carried = np.where(since == 0, np.array(self.best_sums)[stake, 0], 0.0)
+        carried = np.where(since == 0, np.array(self.best_sums)[stake, _DEPTH], 0.0)
         # The drift's depth leaves out the slates that speak for its end.
         deep = self.depth + depths[since] - carried > 0
         returned: NDArray[np.bool] = evidence >= np.where(
@@ -143,7 +145,7 @@ class Detector:
         return returned
 
     def _cross(self, index: int) -> Crossing:
-        depth, *facts = self.best_sums[int(np.argmax(self.best_logs))]
+        depth, *totals = self.best_sums[int(np.argmax(self.best_logs))]
         self.firing = not self.firing
         if self.firing:
             self.depth = depth
@@ -151,4 +153,4 @@ class Detector:
         else:
             self.resolved_before = True
         self.log_sums, self.best_logs, self.best_sums, self.slates_in_state = [], [], [], 0
-        return Crossing(index, self.firing, np.array(facts))
+        return Crossing(index, self.firing, np.array(totals))

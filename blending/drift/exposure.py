@@ -2,7 +2,7 @@
 
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,12 +14,29 @@ from blending.portable import Floats
 
 Direction = Literal["under", "over"]
 Cause = Literal["supply", "visibility", "sampling", "ranker"]
+_Amount = TypeVar("_Amount", float, Floats)
 
 # A share of 0 has no band, and a bet against an edge of 0 could lose without limit.
 _HIDDEN_TYPE_EDGE = 0.01
 _CAUSES: tuple[Cause, ...] = ("supply", "sampling", "ranker")
 _CAUSE_MEMORY_SLATES = 500
 _LENGTH_MEMORY_SLATES = 5000
+
+
+class _Totals(NamedTuple, Generic[_Amount]):
+    """What a drift's report is made from: one type's figures for each slate, or their sums.
+
+    Detectors store the sums as a list in this order, so new fields go at the end.
+    """
+
+    slates: _Amount
+    positions: _Amount
+    served: _Amount
+    budgeted: _Amount
+    # The three parts of the gap `served - budgeted`, by cause.
+    supply_gap: _Amount
+    sampling_gap: _Amount
+    ranker_gap: _Amount
 
 
 @dataclass(frozen=True)
@@ -109,10 +126,16 @@ class DriftMonitor:
             count = counts.get(name, zeros)
             # What the strategy meant to serve. One that ignores the budget means what it serves.
             meant = count if promised is None else promised.get(name, zeros)
-            by_supply = zeros if promised is None else meant - share * lengths
-            by_ranker = count - share * lengths if promised is None else zeros
-            facts = np.column_stack(
-                [ones, lengths, count, share * lengths, by_supply, count - meant, by_ranker]
+            totals = np.column_stack(
+                _Totals(
+                    slates=ones,
+                    positions=lengths,
+                    served=count,
+                    budgeted=share * lengths,
+                    supply_gap=zeros if promised is None else meant - share * lengths,
+                    sampling_gap=count - meant,
+                    ranker_gap=count - share * lengths if promised is None else zeros,
+                )
             )
             highest = (share * (1 + tolerance) or _HIDDEN_TYPE_EDGE) if name in budget else 1.0
             lowest = share * (1 - tolerance)
@@ -126,38 +149,41 @@ class DriftMonitor:
                 detector = detectors.setdefault(name, Detector())
                 if edge > 0 or detector.firing:
                     slates = Observations(
-                        observed, ones * edge, ones * target, weights, typical, facts
+                        observed, ones * edge, ones * target, weights, typical, totals
                     )
                     crossings = detector.update(slates)
-                    crossings += self._new_cause(f"{direction} {name}", crossings, facts, tolerance)
+                    crossings += self._new_cause(
+                        f"{direction} {name}", crossings, totals, tolerance
+                    )
                     drifts += [_drift(name, direction, crossing) for crossing in crossings]
             if name not in budget and not (self.under[name].firing or self.over[name].firing):
                 del self.under[name], self.over[name]
         return sorted(drifts, key=lambda drift: drift.index)
 
     def _new_cause(
-        self, key: str, crossings: list[Crossing], facts: Floats, tolerance: float
+        self, key: str, crossings: list[Crossing], totals: Floats, tolerance: float
     ) -> list[Crossing]:
         """Fires a drift again once another cause has plainly taken it over."""
-        later = facts
+        later = totals
         if crossings:
             last = crossings[-1]
-            later = facts[last.slate + 1 :]
+            later = totals[last.slate + 1 :]
             self.blame.pop(key, None)
             if last.firing:
-                self.blame[key] = (int(_blame(last.facts).argmax()), last.facts.tolist())
+                self.blame[key] = (int(_blame(last.totals).argmax()), last.totals.tolist())
         if key not in self.blame:
             return []
         cause, earlier = self.blame[key]
         fading = (1 - 1 / _CAUSE_MEMORY_SLATES) ** np.arange(len(later), -1, -1)
         recent = fading @ np.vstack([earlier, later])
-        blame, (_, _, count, budgeted, *_) = _blame(recent), recent
+        blame, sums = _blame(recent), _Totals(*recent.tolist())
+        count, budgeted = sums.served, sums.budgeted
         same_side = (count > budgeted) == key.startswith("over")
         # Six standard deviations of a count are more than chance can add to a cause.
         plain = max(3 * blame[cause], tolerance * budgeted, 6 * np.sqrt(max(count, budgeted)))
         changed = same_side and blame.max() > plain and blame.argmax() != cause
         self.blame[key] = (int(blame.argmax()) if changed else cause, recent.tolist())
-        return [Crossing(len(facts) - 1, True, recent)] if changed else []
+        return [Crossing(len(totals) - 1, True, recent)] if changed else []
 
     def _typical_length(self, lengths: Floats) -> float:
         """The length of the slate that a random position of late belongs to."""
@@ -169,22 +195,23 @@ class DriftMonitor:
         return squares / items
 
 
-def _blame(facts: Floats) -> Floats:
+def _blame(totals: Floats) -> Floats:
     """How many positions of the gap from the budget each cause accounts for."""
-    _, _, count, budgeted, *gaps = facts.tolist()
-    return np.array(gaps) if count > budgeted else -np.array(gaps)
+    sums = _Totals(*totals.tolist())
+    gaps = np.array([sums.supply_gap, sums.sampling_gap, sums.ranker_gap])
+    return gaps if sums.served > sums.budgeted else -gaps
 
 
 def _drift(name: str, direction: Direction, crossing: Crossing) -> Drift:
-    slates, positions, count, budgeted, *_ = crossing.facts.tolist()
+    sums = _Totals(*crossing.totals.tolist())
     return Drift(
         name,
         direction,
         crossing.firing,
-        _CAUSES[int(_blame(crossing.facts).argmax())],
-        round(budgeted / positions, 9),
-        round(count / positions, 9),
-        round(slates),
+        _CAUSES[int(_blame(crossing.totals).argmax())],
+        round(sums.budgeted / sums.positions, 9),
+        round(sums.served / sums.positions, 9),
+        round(sums.slates),
         crossing.slate,
     )
 

@@ -6,6 +6,7 @@ So neither short supply, nor the luck of the draw, nor how far users read, can b
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,15 @@ Flags = NDArray[np.bool]
 _SHAPE_MEMORY_SLATES = 1000
 _LEVEL_MEMORY_SLATES = 30
 _SLATES_TO_LEARN = 50
+
+
+class _ViewTotals(NamedTuple):
+    """One type's figures for each slate, or their sums. Detectors store them in this order."""
+
+    slates: Any
+    all_views: Any
+    own_views: Any
+    due_views: Any
 
 
 @dataclass
@@ -52,14 +62,21 @@ class VisibilityMonitor:
             edges = due * (1 - tolerance)
             # This undoes the detector's own scaling, which would favour slates full of the type.
             weights = (1 - edges) * (due > 0)
-            totals = [flags.sum(axis=1) for flags in (viewed, viewed & is_type, chances * is_type)]
-            facts = np.column_stack([np.ones(len(viewed)), *totals])
+            totals = np.column_stack(
+                _ViewTotals(
+                    slates=np.ones(len(viewed)),
+                    all_views=viewed.sum(axis=1),
+                    own_views=(viewed & is_type).sum(axis=1),
+                    due_views=(chances * is_type).sum(axis=1),
+                )
+            )
             detector = self.detectors.setdefault(name, Detector())
             for crossing in detector.update(
-                Observations(seen, edges, due, weights, typical, facts)
+                Observations(seen, edges, due, weights, typical, totals)
             ):
-                slates, views, its_views, owed = crossing.facts.tolist()
-                figures = round(owed / views, 9), round(its_views / views, 9), round(slates)
+                sums = _ViewTotals(*crossing.totals.tolist())
+                due_share = round(sums.due_views / sums.all_views, 9)
+                figures = due_share, round(sums.own_views / sums.all_views, 9), round(sums.slates)
                 drifts.append(
                     Drift(name, "under", crossing.firing, "visibility", *figures, crossing.slate)
                 )

@@ -100,7 +100,7 @@ class IpsAccumulator:
         self._slates = np.zeros(USER_GROUPS)
         self._logged = 0.0
         self._expected_squares = 0.0
-        self._unsupported = np.zeros(2)
+        self._unsupported_positions = self._unsupported_slates = 0.0
         self._unknown_types: set[str] | None = None
         self.exclusions: Counter[tuple[Exclusion, str]] = Counter()
 
@@ -150,7 +150,9 @@ class IpsAccumulator:
         sample = usable[:: 1 + len(usable) // _REQUESTS_SAMPLED]
         squares = [overlap(slate, target).square_weight or 1.0 for slate in sample]
         self._expected_squares += len(usable) * float(np.mean(squares))
-        self._unsupported += unsupported_sums(usable, target)
+        positions, whole_slates = unsupported_sums(usable, target)
+        self._unsupported_positions += positions
+        self._unsupported_slates += whole_slates
         return log, wanted
 
     def result(self) -> Evaluation:
@@ -181,13 +183,13 @@ class IpsAccumulator:
             )
         if not self._earned:
             raise CannotEvaluate("none of the usable slates earned anything")
-        logged, unsupported = self._logged / slates, round(float(self._unsupported[0]) / slates, 12)
+        logged, unsupported = self._logged / slates, round(self._unsupported_positions / slates, 12)
         if unsupported:
             notes.insert(0, _NO_SUPPORT.format(unsupported))
         distrusted: tuple[str, ...] = ()
         if unsupported > _MAX_UNSUPPORTED:
             distrusted = WEIGHTINGS
-        elif self._unsupported[1] > _MAX_UNSUPPORTED * slates:
+        elif self._unsupported_slates > _MAX_UNSUPPORTED * slates:
             distrusted = WEIGHTINGS[1:]
             notes.append(_NO_WHOLE_SLATES)
         estimators = {
@@ -245,7 +247,7 @@ class IpsAccumulator:
         means = weights.sum(axis=1) / np.maximum(filled.sum(axis=1), 1)
         allowance = 0.02 + 5 * float(np.sqrt(jackknife_variance(means[1:])))
         if WEIGHTINGS[weighting] == DEFAULT_ESTIMATOR:
-            allowance += self._unsupported[0] / slates[0]
+            allowance += self._unsupported_positions / slates[0]
         reliable = effective >= LEAST_EFFECTIVE_SAMPLES and means[0] > 1 - allowance
         return Estimate(
             *with_interval(sum(values.values(), 0 * slates)),

@@ -136,17 +136,17 @@ def overlap(slate: LoggedSlate, target: Target) -> Overlap:
     return Overlap(squares / positions, missing / positions) if positions else Overlap(1.0, 0.0)
 
 
-def unsupported_sums(slates: Sequence[LoggedSlate], target: Target) -> Floats:
+def unsupported_sums(slates: Sequence[LoggedSlate], target: Target) -> tuple[float, float]:
     """Of the target's positions, and of its whole slates. Only even blending leaves such gaps."""
     alike: defaultdict[Supply, list[LoggedSlate]] = defaultdict(list)
     for slate in slates:
         if slate.strategy == "even":
             alike[logged_supply(slate.pool_sizes, slate.budget, slate.slate_size)].append(slate)
-    sums = np.zeros(2)
+    positions = whole_slates = 0.0
     for supply, (slate, *others) in alike.items():
-        parts = overlap(slate, target).unsupported, _unsupported_counts(supply, slate, target)
-        sums += np.multiply(1 + len(others), parts)
-    return sums
+        positions += (1 + len(others)) * float(overlap(slate, target).unsupported)
+        whole_slates += (1 + len(others)) * _unsupported_counts(supply, slate, target)
+    return positions, whole_slates
 
 
 def _unsupported_counts(logged: Supply, slate: LoggedSlate, target: Target) -> float:

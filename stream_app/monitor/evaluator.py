@@ -18,7 +18,7 @@ from stream_app.monitor.hold import HoldUpdater
 from stream_app.store.alerts import AlertStore, Checkpoint
 from stream_app.store.client.connection import Keyspace
 from stream_app.store.policies.watcher import PolicyWatcher
-from stream_app.store.tallies.evidence import SlateCounts
+from stream_app.store.tallies.evidence import SlateCounts, read_evidence
 from stream_app.store.tallies.reader import TallyReader
 from stream_app.store.tallies.writer import TallyWriter
 
@@ -36,7 +36,7 @@ class RuleEvaluator:
         partitions: Partitions,
         receivers: Sequence[str],
     ) -> None:
-        self._store = AlertStore(keyspace)
+        self._keyspace, self._store = keyspace, AlertStore(keyspace)
         self._tallies = TallyWriter(keyspace, settings)
         self._window = settings.join_window_seconds
         self._policies, self._partitions, self._receivers = policies, partitions, receivers
@@ -82,7 +82,7 @@ class RuleEvaluator:
         # An engagement's impression may be in the backlog. But waits end even if that never clears.
         longest_wait = now - self._window if now - self._loaded_at > self._window else 0
         self._tallies.sweep(overdue_before=max(watermark, longest_wait))
-        evidence = self._tallies.read_evidence(checkpoint.cursor)
+        evidence = read_evidence(self._keyspace, checkpoint.cursor)
         self.is_behind = evidence.partial
 
         policies, faults = self._policies.current, self._policies.faults

@@ -1,6 +1,5 @@
 """Gathers a batch of events, and packs it for count.lua."""
 
-import struct
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -9,7 +8,6 @@ from datetime import datetime
 from typing import NamedTuple
 
 import msgspec
-import numpy as np
 from xxhash import xxh3_64_digest, xxh3_128_digest
 
 from blending.evaluation.intervals import user_group
@@ -23,20 +21,22 @@ from stream_app.store.tallies import layout
 from stream_app.store.tallies.caps import Caps
 from stream_app.store.tallies.evidence import BatchEvidence, SlateGroup
 from stream_app.store.tallies.layout import (
-    ITEM_BYTES,
+    ENGAGEMENT,
+    ITEM,
+    OPEN_REQUEST,
     OTHER,
     name_id,
     request_key,
     shard_number,
     type_id,
 )
-
-_pack_origin = struct.Struct(">Hdd").pack
-_pack_impression = struct.Struct(">12sIH").pack
-_pack_count = struct.Struct(">4sBd").pack
-_pack_engagement = struct.Struct(">12s8s6s4s8sdIB").pack
-_pack_refusal = struct.Struct(">12sI8sB").pack
-_IS_VIEW, _HAS_EVENT_ID = 1, 2
+from stream_app.store.tallies.scripts import (
+    DEAD_LETTER,
+    IMPRESSION,
+    ORIGIN,
+    TYPE_COUNT,
+    CountArguments,
+)
 
 
 class Origin(NamedTuple):
@@ -48,27 +48,16 @@ class Origin(NamedTuple):
     timestamp_ms: int | None
 
 
-class PackedBatch(NamedTuple):
-    # Each partition's name and end offset.
-    sources: list[tuple[str, int]]
-    evidence: bytes
-    names: dict[bytes, bytes]
-    impressions: list[bytes]
-    engagements: list[bytes]
-    refusals: list[bytes]
-
-
 @dataclass
 class _Group:
-    terms: Attribution
-    has_expected: bool
-    latest: ServedSlate
+    """The slates of a batch that share an attribution, and the ids that they are counted under."""
+
+    attribution: Attribution
+    evidence: SlateGroup
     types_named: set[str] = field(default_factory=set)
     series: bytes = b""
-    experiment: bytes | None = None
+    experiment: bytes = layout.NO_EXPERIMENT
     type_ids: dict[str, bytes] = field(default_factory=dict)
-    rows: list[float] = field(default_factory=list)
-    pools: bytearray = field(default_factory=bytearray)
 
 
 class TallyBatch:
@@ -81,9 +70,9 @@ class TallyBatch:
         reading_since: float,
         shards: int,
     ) -> None:
-        self.reading_since, self._shards = reading_since, shards
+        self._shards = shards
         self.by_shard: defaultdict[int, ShardBatch] = defaultdict(
-            lambda: ShardBatch(policies, end_offset)
+            lambda: ShardBatch(policies, end_offset, reading_since)
         )
         self.slates = self.engagements = 0
 
@@ -104,16 +93,19 @@ class TallyBatch:
 
 
 class ShardBatch:
-    def __init__(self, policies: PolicySet, end_offset: Callable[[str, int], int]) -> None:
+    """The records of a batch that belong to one shard."""
+
+    def __init__(
+        self, policies: PolicySet, end_offset: Callable[[str, int], int], reading_since: float
+    ) -> None:
         self._policies, self._end_offset = policies, end_offset
+        self._arguments = CountArguments(reading_since)
         self._sources: dict[tuple[str, int], int] = {}
         self._by_request: dict[object, _Group] = {}
         self._groups: dict[object, _Group] = {}
-        self._names: dict[bytes, bytes] = {}
         self._latest_dead_letter: str | None = None
         self.slates: list[tuple[Origin, ServedSlate, _Group]] = []
         self.engagements: list[tuple[Origin, Engagement]] = []
-        self._refusals: list[bytes] = []
 
     def add_slate(self, origin: Origin, slate: ServedSlate) -> None:
         logged, has_expected = slate.policy, slate.expected_counts is not None
@@ -123,11 +115,11 @@ class ShardBatch:
         key = (logged, slate.surface, slate.market, has_expected, outdated)
         group = self._by_request.get(key)
         if group is None:
-            terms = attribute(logged, slate.surface, slate.market, self._policies, outdated)
-            fresh = _Group(terms, terms.aims_at_budget and has_expected, slate)
-            group = self._groups.setdefault((logged, terms.scope, has_expected, outdated), fresh)
-            self._by_request[key] = group
-        group.latest = slate
+            attribution = attribute(logged, slate.surface, slate.market, self._policies, outdated)
+            group = self._by_request[key] = self._groups.setdefault(
+                (logged, attribution.scope, has_expected, outdated),
+                _Group(attribution, _no_slates_yet(attribution, has_expected)),
+            )
         group.types_named.update(slate.content_types, slate.expected_counts or ())
         self.slates.append((origin, slate, group))
 
@@ -144,22 +136,23 @@ class ShardBatch:
             if letter
             else origin
         )
-        packed = _pack_refusal(
-            xxh3_128_digest(msgspec.msgpack.encode(identity)),
-            _minute(None, origin),
-            self._named(name_id(reason), reason),
-            of_engagement,
+        packed = DEAD_LETTER.pack(
+            identity=xxh3_128_digest(msgspec.msgpack.encode(identity)),
+            minute=_minute(None, origin),
+            reason=self._named(name_id(reason), reason),
+            of_engagement=of_engagement,
         )
         at, recent = from_milliseconds(origin.timestamp_ms), b""
         if letter:
             place = letter.topic and letter.topic[:250], letter.partition, letter.offset
             recent = msgspec.json.encode(RecentLetter(at, reason, letter.detail[:500], *place))
-        self._refusals.append(self._origin(origin) + packed + recent)
+        self._arguments.dead_letters.append(self._origin(origin) + packed + recent)
 
-    def pack(self, caps: Caps) -> PackedBatch:
-        """Call it once. It asks Redis about names that it has not met lately."""
+    def pack(self, caps: Caps) -> CountArguments:
+        """Return count.lua's arguments. Call it once. It asks Redis about names that are new."""
         self._name_groups(caps)
-        impressions = [self._impression(index, *each) for index, each in enumerate(self.slates)]
+        arguments = self._arguments
+        arguments.impressions = [self._impression(n, *each) for n, each in enumerate(self.slates)]
         actions = {
             name_id(engagement.action): engagement.action for _, engagement in self.engagements
         }
@@ -168,35 +161,28 @@ class ShardBatch:
             name: self._named(name_id(OTHER), OTHER) if key in refused else self._named(key, name)
             for key, name in actions.items()
         }
-        engagements = [self._engagement(*each, action_ids) for each in self.engagements]
-        groups = [
-            _evidence_of(group) for group in self._groups.values() if group.terms.scope != OTHER
-        ]
-        return PackedBatch(
-            [(f"{t}:{p}", self._end_offset(t, p)) for t, p in self._sources],
-            msgspec.msgpack.encode(BatchEvidence(groups, self._latest_dead_letter)),
-            self._names,
-            impressions,
-            engagements,
-            self._refusals,
-        )
+        arguments.engagements = [self._engagement(*each, action_ids) for each in self.engagements]
+        groups = [g.evidence for g in self._groups.values() if g.attribution.scope != OTHER]
+        arguments.evidence = msgspec.msgpack.encode(BatchEvidence(groups, self._latest_dead_letter))
+        arguments.sources = [(f"{t}:{p}", self._end_offset(t, p)) for t, p in self._sources]
+        return arguments
 
     def _name_groups(self, caps: Caps) -> None:
         for group in self._groups.values():
-            group.series = layout.series_id(group.terms.scope, group.terms.arm)
+            group.series = layout.series_id(group.attribution.scope, group.attribution.arm)
         refused_series = caps.refused_series(
-            group.series for group in self._groups.values() if group.terms.live_types is None
+            group.series for group in self._groups.values() if group.attribution.live_types is None
         )
         for group in self._groups.values():
             if group.series in refused_series:
-                group.terms = group.terms._replace(
+                group.attribution = group.attribution._replace(
                     scope=OTHER, arm=None, budget={}, live_types=None
                 )
                 group.series = layout.series_id(OTHER, None)
-            self._named(group.series, (group.terms.scope, group.terms.arm))
-            if group.terms.arm is not None:
+            self._named(group.series, (group.attribution.scope, group.attribution.arm))
+            if group.attribution.arm is not None:
                 self._name_experiment(group, caps)
-            live = group.terms.live_types or {}
+            live = group.attribution.live_types or {}
             invented = [type_id(name) for name in sorted(group.types_named) if name not in live]
             refused = caps.refused_types(group.series, invented) if invented else ()
             for name in group.types_named:
@@ -205,7 +191,7 @@ class ShardBatch:
                 self._named(group.series + type_id(counted_as), counted_as)
 
     def _name_experiment(self, group: _Group, caps: Caps) -> None:
-        name = (group.terms.scope, group.terms.split)
+        name = (group.attribution.scope, group.attribution.split)
         if not caps.refused_experiments([experiment := layout.experiment_id(*name)]):
             group.experiment = self._named(experiment, name)
 
@@ -213,72 +199,66 @@ class ShardBatch:
         types, type_ids, expected = slate.content_types, group.type_ids, slate.expected_counts
         served = {name: types.count(name) for name in set(types)}
         if expected is None:
-            counts = [_pack_count(type_ids[name], n, n) for name, n in served.items()]
+            counts = [TYPE_COUNT.pack_in_order(type_ids[name], n, n) for name, n in served.items()]
         else:
             counts = [
-                _pack_count(type_ids[name], served.get(name, 0), expected.get(name, 0.0))
+                TYPE_COUNT.pack_in_order(
+                    type_ids[name], served.get(name, 0), expected.get(name, 0.0)
+                )
                 for name in served.keys() | expected.keys()
             ]
-        group.rows += (index, len(types))
-        group.rows += [served.get(name, 0) for name in group.terms.budget]
-        if group.has_expected and expected is not None:
-            group.rows += [expected.get(name, 0.0) for name in group.terms.budget]
-        if slate.pool_sizes is not None and group.has_expected:
-            sizes = slate.pool_sizes
-            group.pools += bytes([min(sizes.get(n, 0), len(types)) for n in group.terms.budget])
-        minute = _minute(slate.timestamp, origin)
+        group.evidence.add(index, slate, served)
+        in_experiment = group.experiment != layout.NO_EXPERIMENT
         return b"".join(
             [
                 self._origin(origin),
-                _pack_impression(request_key(slate.request_id), minute, len(counts)),
+                IMPRESSION.pack(request=request_key(slate.request_id), types=len(counts)),
                 *counts,
-                group.experiment + user_group(slate.user_id or slate.request_id).to_bytes()
-                if group.experiment
-                else layout.NO_EXPERIMENT,
-                group.series,
-                len(types).to_bytes() + bytes(len(types)),
+                OPEN_REQUEST.pack(
+                    minute=_minute(slate.timestamp, origin),
+                    experiment=group.experiment,
+                    user_group=in_experiment and user_group(slate.user_id or slate.request_id),
+                    series=group.series,
+                    length=len(types),
+                ),
+                bytes(len(types)),
                 *[
-                    xxh3_64_digest(item.encode())[:ITEM_BYTES] + type_ids[name]
+                    ITEM.pack_in_order(xxh3_64_digest(item.encode()), type_ids[name])
                     for item, name in zip(slate.item_ids, types, strict=True)
                 ],
             ]
         )
 
     def _engagement(self, origin: Origin, event: Engagement, action_ids: dict[str, bytes]) -> bytes:
-        return self._origin(origin) + _pack_engagement(
-            request_key(event.request_id),
-            xxh3_64_digest(event.identity),
-            xxh3_64_digest(event.item_id.encode()),
-            type_id(event.content_type) if event.content_type else layout.NO_TYPE,
-            action_ids[event.action],
-            event.value,
-            _minute(event.timestamp, origin),
-            _IS_VIEW * (event.action == VIEW) + _HAS_EVENT_ID * event.has_own_id,
+        engagement = ENGAGEMENT.pack(
+            identity=xxh3_64_digest(event.identity),
+            item=xxh3_64_digest(event.item_id.encode()),
+            content_type=type_id(event.content_type) if event.content_type else layout.NO_TYPE,
+            action=action_ids[event.action],
+            value=event.value,
+            minute=_minute(event.timestamp, origin),
+            flags=layout.IS_VIEW * (event.action == VIEW) + layout.HAS_EVENT_ID * event.has_own_id,
         )
+        return self._origin(origin) + request_key(event.request_id) + engagement
 
     def _origin(self, origin: Origin) -> bytes:
-        source = self._sources.setdefault(origin[:2], len(self._sources))
-        return _pack_origin(source, origin.offset, origin.timestamp_ms or -1)
+        source = self._sources.setdefault((origin.topic, origin.partition), len(self._sources))
+        return ORIGIN.pack(source=source, offset=origin.offset, time=origin.timestamp_ms or -1)
 
     def _named(self, key: bytes, name: object) -> bytes:
-        if key not in self._names:
-            self._names[key] = msgspec.json.encode(name)
+        if key not in self._arguments.names:
+            self._arguments.names[key] = msgspec.json.encode(name)
         return key
 
 
-def _evidence_of(group: _Group) -> SlateGroup:
-    terms, latest = group.terms, group.latest
+def _no_slates_yet(attribution: Attribution, has_expected: bool) -> SlateGroup:
     return SlateGroup(
-        terms.scope,
-        terms.arm,
-        dict(terms.budget),
-        terms.tolerance,
-        None if terms.protect is None else list(terms.protect),
-        group.has_expected,
-        latest.surface,
-        latest.market,
-        np.array(group.rows, "<f4").tobytes(),
-        bytes(group.pools),
+        attribution.scope,
+        attribution.arm,
+        dict(attribution.budget),
+        attribution.tolerance,
+        None if attribution.protect is None else list(attribution.protect),
+        attribution.aims_at_budget and has_expected,
     )
 
 

@@ -1,5 +1,5 @@
--- The start of every script that counts. layout.py describes the keys.
--- KEYS[1] is the offsets hash, and ARGV[1] the script's settings as JSON.
+-- The start of every script that counts. KEYS[1] is the offsets hash.
+-- Upper-case names come from layout.py and scripts.py, which also describe the keys and ARGV.
 
 local prefix = string.sub(KEYS[1], 1, -#'offsets' - 1)
 -- In a Cluster this fails while the slot is moving, before a write that could then stay half done.
@@ -8,17 +8,23 @@ local settings = cjson.decode(ARGV[1])
 local clock = redis.call('TIME')
 local now = clock[1] + clock[2] / 1e6
 local this_minute = math.floor(now / 60)
-local oldest_fine_minute = this_minute - settings.fine_seconds / 60
+local oldest_fine_minute = this_minute - FINE_SECONDS / 60
 
-local NO_TYPE = string.rep('\0', 4)
-local NO_CELL = string.rep('\0', 12)
--- A stored request: minute (4 bytes), experiment (8), user group (1), series (8), length (1),
--- a state byte for each position, then an item (6) and a type (4) for each position, then marks.
-local HEADER = 22
-local HEADER_FIELDS = '>I4c8c1c8B'
--- An engagement: identity (8), item (6), type (4), action (8), value (8), minute (4), flags (1).
-local ENGAGEMENT = 39
-local ENGAGEMENT_FIELDS = '>c8c6c4c8dI4B'
+-- The start of a bucket field that belongs to no series and no content type.
+local NO_CELL = NO_SERIES .. NO_TYPE
+
+-- Where the parts of a stored request begin, counted from 1 as Lua's strings and positions are.
+local function state_at(position)
+  return OPEN_REQUEST.size + position
+end
+
+local function item_at(length, position)
+  return state_at(length) + ITEM.size * (position - 1) + 1
+end
+
+local function marks_at(length)
+  return item_at(length, length + 1)
+end
 
 local pending = {}
 
@@ -46,8 +52,10 @@ end
 
 local function write_bucket(key, sums, seconds)
   for field, amount in pairs(sums) do
-    local metric = string.sub(field, 13, 13)
-    redis.call((metric == 'e' or metric == 'x') and 'HINCRBYFLOAT' or 'HINCRBY', key, field, amount)
+    local at = BUCKET_FIELD.offsets.metric + 1
+    local metric = string.sub(field, at, at)
+    local is_fraction = metric == EXPECTED or metric == ACTION_VALUE
+    redis.call(is_fraction and 'HINCRBYFLOAT' or 'HINCRBY', key, field, amount)
   end
   redis.call('EXPIRE', key, seconds)
 end
@@ -57,18 +65,18 @@ local function write_buckets()
   for minute, sums in pairs(pending) do
     local hour = math.floor(minute / 60)
     if minute >= this_minute - 1 then
-      write_bucket(prefix .. 't:' .. math.floor(now / settings.tick_seconds), sums, settings.live_seconds + 60)
+      write_bucket(prefix .. 't:' .. math.floor(now / TICK_SECONDS), sums, LIVE_SECONDS + 60)
     end
     if minute >= oldest_fine_minute then
-      write_bucket(prefix .. 'm:' .. minute, sums, settings.fine_seconds + 120)
-    elseif not redis.call('ZSCORE', hours, hour) and redis.call('ZCARD', hours) >= settings.max_hours then
+      write_bucket(prefix .. 'm:' .. minute, sums, FINE_SECONDS + 120)
+    elseif not redis.call('ZSCORE', hours, hour) and redis.call('ZCARD', hours) >= MAX_HOURS then
       hour = 0
     end
-    write_bucket(prefix .. 'h:' .. hour, sums, settings.coarse_seconds)
+    write_bucket(prefix .. 'h:' .. hour, sums, COARSE_SECONDS)
     redis.call('ZADD', hours, now, hour)
   end
 end
 
 local function add_evidence(...)
-  redis.call('XADD', prefix .. 'evidence', 'MAXLEN', '~', settings.max_evidence, '*', ...)
+  redis.call('XADD', prefix .. 'evidence', 'MAXLEN', '~', MAX_EVIDENCE_ENTRIES, '*', ...)
 end

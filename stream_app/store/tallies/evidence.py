@@ -1,49 +1,92 @@
-"""What the scripts have newly counted, on its way to the alert rules."""
+"""The evidence stream: what the scripts have newly counted, on its way to the alert rules.
 
+An entry of the stream has either of two sets of fields:
+
+    batch     a `BatchEvidence` as MessagePack
+    counted   for each impression of that batch, "1" if it was new and "0" if it was a repeat
+    intake    accepted requests, accepted engagements, rejected requests, rejected engagements
+
+    views     slates whose views have all had time to come, each a SLATE with its states and items
+"""
+
+import struct
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from blending.portable import Floats
-from stream_app.store.tallies.layout import (
-    ITEM_BYTES,
-    SERIES_BYTES,
-    TYPE_BYTES,
-    VIEWED_BIT,
-    type_id,
-)
+from stream_app.events.served import ServedSlate
+from stream_app.store.client.connection import Keyspace
+from stream_app.store.tallies.layout import ITEM, SLATE, STATE_VIEWED, shards_of, type_id
+
+_ENTRIES_PER_READ = 200
+_ITEM = np.dtype([(name, f"S{size}") for name, size in ITEM.sizes.items()])
 
 
 class SlateGroup(msgspec.Struct, array_like=True):
-    """Slates that are judged on the same terms."""
+    """The slates of one batch that are checked against the same budget."""
 
     scope: str
     arm: str | None
     budget: dict[str, float]
     tolerance: float
+    #: Under at_least, the budget is only a floor, and only for these types.
     protect: list[str] | None
+    #: Whether the strategy aims at the budget and logs its expected counts.
     has_expected: bool
-    # Of the latest request, to tell later whether its traffic still belongs to this scope.
-    surface: str
-    market: str | None
-    # float32. For each slate: its index in the batch, its length, each budgeted type's count, and,
-    # if `has_expected`, each one's expected count.
-    rows: bytes
-    # Under `hold`, a byte for each slate and budgeted type: its pool's size, up to the length.
-    pools: bytes = b""
+    #: Of the latest request, to tell later whether its traffic still belongs to this scope.
+    surface: str = ""
+    market: str | None = None
+    #: A `_row_type` for each slate.
+    rows: bytearray = msgspec.field(default_factory=bytearray)
+    #: Under `hold`, a byte for each slate and budgeted type: its pool's size, up to the length.
+    pools: bytearray = msgspec.field(default_factory=bytearray)
+
+    def add(self, index: int, slate: ServedSlate, served: Mapping[str, int]) -> None:
+        """Add the impression that has this index in its batch, and these counts by type."""
+        length = len(slate.content_types)
+        row: list[float] = [index, length, *[served.get(name, 0) for name in self.budget]]
+        if self.has_expected and slate.expected_counts is not None:
+            row += [slate.expected_counts.get(name, 0.0) for name in self.budget]
+            if (sizes := slate.pool_sizes) is not None:
+                self.pools.extend([min(sizes.get(name, 0), length) for name in self.budget])
+        self.rows += struct.pack(f"<{len(row)}f", *row)
+        self.surface, self.market = slate.surface, slate.market
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """Return each column of `rows`, and `pool_sizes`. Those by type are [slate, type]."""
+        rows = np.frombuffer(self.rows, self._row_type())
+        pool_sizes = np.frombuffer(self.pools, np.uint8)
+        return {name: rows[name] for name in rows.dtype.names or ()} | {
+            "pool_sizes": pool_sizes.reshape(len(rows), len(pool_sizes) // len(rows))
+        }
+
+    def _row_type(self) -> np.dtype[np.void]:
+        types = len(self.budget)
+        return np.dtype(
+            [
+                ("index", "<f4"),
+                ("length", "<f4"),
+                ("served", "<f4", (types,)),
+                ("expected", "<f4", (types if self.has_expected else 0,)),
+            ]
+        )
 
 
 class BatchEvidence(msgspec.Struct, array_like=True):
     groups: list[SlateGroup]
+    #: The end of a sentence about the batch's last dead letter.
     latest_dead_letter: str | None
 
 
 class SlateCounts(NamedTuple):
+    """Newly counted slates of one group. Each array has one entry for each slate."""
+
     group: SlateGroup
     lengths: Floats
     served: Mapping[str, Floats]
@@ -52,7 +95,7 @@ class SlateCounts(NamedTuple):
 
 
 class Views(NamedTuple):
-    """[slate, position] arrays."""
+    """Which positions of some slates were viewed. Both arrays are [slate, position]."""
 
     viewed: NDArray[np.bool]
     type_ids: NDArray[np.bytes_]
@@ -64,6 +107,8 @@ class Views(NamedTuple):
 
 @dataclass(frozen=True)
 class Intake:
+    """How many records were accepted, and how many became dead letters. Rules store it."""
+
     accepted: int = 0
     refused: int = 0
 
@@ -77,75 +122,92 @@ class Intake:
 
 @dataclass
 class Evidence:
-    # A stream id for each shard, with spaces between them.
+    """All that has been counted since the alert rules last ran."""
+
+    #: Where this evidence ends: a stream id for each shard, with spaces between them.
     cursor: bytes
-    # Whether more was waiting than this holds.
+    #: Whether more was waiting than this holds.
     partial: bool = False
     slates: list[SlateCounts] = field(default_factory=list)
+    #: By series id.
     views: dict[bytes, Views] = field(default_factory=dict)
-    # Candidates and impressions.
+    #: Of candidates records and impressions.
     requests: Intake = field(default_factory=Intake)
     engagements: Intake = field(default_factory=Intake)
     latest_dead_letter: str | None = None
 
 
 _decode_batch = msgspec.msgpack.Decoder(BatchEvidence).decode
-_ITEM = np.dtype([("item", f"S{ITEM_BYTES}"), ("type", f"S{TYPE_BYTES}")])
 
 
-def gather_evidence(evidence: Evidence, entries: Iterable[Mapping[bytes, bytes]]) -> Evidence:
-    """Joins entries up, since the rules cost far less per slate on long arrays."""
-    groups: dict[object, tuple[SlateGroup, list[Floats]]] = {}
-    viewed_slates: defaultdict[bytes, list[bytes]] = defaultdict(list)
-    for entry in entries:
-        if b"views" in entry:
-            _split_by_series(entry[b"views"], viewed_slates)
-            continue
-        batch = _decode_batch(entry[b"batch"])
-        intake = [int(count) for count in entry[b"intake"].split()]
-        evidence.requests += Intake(*intake[0::2])
-        evidence.engagements += Intake(*intake[1::2])
-        evidence.latest_dead_letter = batch.latest_dead_letter or evidence.latest_dead_letter
-        counted = np.frombuffer(entry[b"counted"], np.uint8) == ord("1")
-        for group in batch.groups:
-            width = 2 + len(group.budget) * (1 + group.has_expected)
-            rows = np.frombuffer(group.rows, "<f4").reshape(-1, width).astype(float)
-            if group.pools:
-                pools = np.frombuffer(group.pools, np.uint8).reshape(len(rows), -1)
-                rows, width = np.hstack([rows, pools]), width + len(group.budget)
-            rows = rows[counted[rows[:, 0].astype(int)]]
-            if len(rows):
-                key = (group.scope, group.arm, *group.budget.items(), group.tolerance, width)
-                key += (str(group.protect),)
-                groups[key] = group, [*groups[key][1], rows] if key in groups else [rows]
-    evidence.slates = [_slates(group, np.vstack(parts)) for group, parts in groups.values()]
-    evidence.views = {series: _views(slates) for series, slates in viewed_slates.items()}
+def read_evidence(keyspace: Keyspace, cursor: bytes) -> Evidence:
+    """Read the entries after `cursor`, and delete those before it. Raises redis.RedisError."""
+    shards, places, entries, partial = shards_of(keyspace), cursor.split(), [], False
+    places += [b"0-0"] * (len(shards) - len(places))
+    for number, (client, prefix) in enumerate(shards):
+        stream, place = prefix + "evidence", places[number]
+        if own := client.xrange(stream, b"(" + place, count=_ENTRIES_PER_READ):
+            client.xtrim(stream, minid=place, approximate=False)
+            places[number], partial = own[-1][0], partial or len(own) == _ENTRIES_PER_READ
+            entries += own
+    # An entry's id starts with its time.
+    entries.sort(key=lambda entry: int(entry[0].partition(b"-")[0]))
+    evidence = Evidence(b" ".join(places), partial)
+    _add_batches(evidence, [fields for _, fields in entries if b"batch" in fields])
+    evidence.views = _views_by_series(b"".join(fields.get(b"views", b"") for _, fields in entries))
     return evidence
 
 
-def _slates(group: SlateGroup, rows: Floats) -> SlateCounts:
-    served = dict(zip(group.budget, rows.T[2:], strict=False))
-    expected = dict(zip(group.budget, rows.T[2 + len(served) :], strict=False))
-    pools = dict(zip(group.budget, rows.T[2 + 2 * len(served) :], strict=False))
-    return SlateCounts(group, rows[:, 1], served, expected or None, pools or None)
+def _add_batches(evidence: Evidence, entries: list[Mapping[bytes, bytes]]) -> None:
+    """Join up like groups, since the rules cost far less per slate on long arrays."""
+    alike: defaultdict[object, list[tuple[SlateGroup, dict[str, NDArray[Any]]]]] = defaultdict(list)
+    for entry in entries:
+        batch = _decode_batch(entry[b"batch"])
+        requests, engagements, bad_requests, bad_engagements = map(int, entry[b"intake"].split())
+        evidence.requests += Intake(requests, bad_requests)
+        evidence.engagements += Intake(engagements, bad_engagements)
+        evidence.latest_dead_letter = batch.latest_dead_letter or evidence.latest_dead_letter
+        counted = np.frombuffer(entry[b"counted"], np.uint8) == ord("1")
+        for group in batch.groups:
+            columns = group.columns()
+            if (is_new := counted[columns["index"].astype(int)]).any():
+                key = (group.scope, group.arm, *group.budget.items(), group.tolerance)
+                key += (str(group.protect), group.has_expected, bool(group.pools))
+                alike[key].append((group, {n: column[is_new] for n, column in columns.items()}))
+    evidence.slates = [_joined(parts) for parts in alike.values()]
 
 
-def _split_by_series(packed: bytes, slates: defaultdict[bytes, list[bytes]]) -> None:
+def _joined(parts: list[tuple[SlateGroup, dict[str, NDArray[Any]]]]) -> SlateCounts:
+    group = parts[-1][0]
+
+    def column(name: str) -> Floats:
+        return np.concatenate([columns[name] for _, columns in parts], dtype=float)
+
+    def by_type(name: str) -> dict[str, Floats]:
+        return dict(zip(group.budget, column(name).T, strict=False))
+
+    optional = by_type("expected") or None, by_type("pool_sizes") or None
+    return SlateCounts(group, column("length"), by_type("served"), *optional)
+
+
+def _views_by_series(packed: bytes) -> dict[bytes, Views]:
+    slates: defaultdict[bytes, list[tuple[bytes, bytes]]] = defaultdict(list)
     at = 0
     while at < len(packed):
-        start = at + SERIES_BYTES + 1
-        end = start + packed[start - 1] * (1 + _ITEM.itemsize)
-        slates[packed[at : at + SERIES_BYTES]].append(packed[start:end])
-        at = end
+        slate = SLATE.unpack(packed, at)
+        states_at = at + SLATE.size
+        items_at = states_at + slate["length"]
+        at = items_at + slate["length"] * ITEM.size
+        slates[slate["series"]].append((packed[states_at:items_at], packed[items_at:at]))
+    return {series: _views(its_slates) for series, its_slates in slates.items()}
 
 
-def _views(slates: list[bytes]) -> Views:
-    lengths = [len(slate) // (1 + _ITEM.itemsize) for slate in slates]
-    width = max(lengths)
-    pairs = list(zip(slates, lengths, strict=True))
-    states = b"".join(slate[:length].ljust(width, b"\0") for slate, length in pairs)
-    items = b"".join(slate[length:].ljust(width * _ITEM.itemsize, b"\0") for slate, length in pairs)
+def _views(slates: list[tuple[bytes, bytes]]) -> Views:
+    """Pad each slate's states and items to the longest slate."""
+    width = max(len(states) for states, _ in slates)
+    all_states = b"".join(states.ljust(width, b"\0") for states, _ in slates)
+    all_items = b"".join(items.ljust(width * ITEM.size, b"\0") for _, items in slates)
     return Views(
-        (np.frombuffer(states, np.uint8) & VIEWED_BIT).astype(bool).reshape(-1, width),
-        np.frombuffer(items, _ITEM)["type"].reshape(-1, width),
+        (np.frombuffer(all_states, np.uint8) & STATE_VIEWED).astype(bool).reshape(-1, width),
+        np.frombuffer(all_items, _ITEM)["content_type"].reshape(-1, width),
     )

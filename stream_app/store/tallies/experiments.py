@@ -11,7 +11,7 @@ from blending.evaluation.intervals import USER_GROUPS
 from blending.portable import Floats
 from stream_app.store.client.connection import Keyspace
 from stream_app.store.tallies import layout
-from stream_app.store.tallies.layout import SERIES_BYTES, TYPE_BYTES
+from stream_app.store.tallies.layout import BucketField
 
 
 def no_sums() -> Floats:
@@ -50,23 +50,21 @@ class ExperimentReader:
             stored = client.hgetall(prefix + b"x:" + layout.experiment_id(scope, split))
             for key, amount in stored.items():
                 sums[key] += float(amount)
-        cell = SERIES_BYTES + TYPE_BYTES
-        ids = {
-            part for key in sums for part in (key[:SERIES_BYTES], key[:cell], key[cell + 1 : -1])
-        }
+        # Each key is a bucket's field, and then a byte for the user group.
+        fields = {key: BucketField.parse(key[:-1]) for key in sums}
+        ids = {part for f in fields.values() for part in (f.series, f.type_name_id, f.name)}
         names = self._names(list(ids))
         arms: defaultdict[str, ArmSums] = defaultdict(ArmSums)
         for key, amount in sums.items():
-            arm = arms[names.get(key[:SERIES_BYTES], (scope, layout.OTHER))[1]]
-            metric, group = key[cell : cell + 1], key[-1]
-            if metric == layout.SLATES:
-                arm.slates[group] += amount
+            parsed, group = fields[key], key[-1]
+            _, arm = names.get(parsed.series, (scope, layout.OTHER))
+            if parsed.metric == layout.SLATES:
+                arms[arm].slates[group] += amount
             else:
-                action, kind = (
-                    names.get(i, layout.OTHER) for i in (key[cell + 1 : -1], key[:cell])
-                )
-                measure = "count" if metric == layout.ACTION_COUNT else "value"
-                arm.engagement[action, measure, kind][group] += amount
+                action = names.get(parsed.name, layout.OTHER)
+                content_type = names.get(parsed.type_name_id, layout.OTHER)
+                measure = "count" if parsed.metric == layout.ACTION_COUNT else "value"
+                arms[arm].engagement[action, measure, content_type][group] += amount
         return dict(sorted(arms.items()))
 
     def _names(self, ids: list[bytes]) -> dict[bytes, Any]:

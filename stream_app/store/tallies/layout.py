@@ -1,18 +1,18 @@
-"""How tallies lie in Redis, format 1. The Lua scripts beside this file know the same layout.
+"""The tallies' keys and byte layouts in Redis, format 1. scripts.py passes the layouts to Lua.
 
 Every key starts with `NS:v1:{TAG}:`. The braces keep what one script touches in one cluster slot.
 A single server has only shard 0. In a Cluster, a request's id picks its shard, which has that
 request's impression and engagements, and buckets of its own. Readers add the shards up. Dead
 letters, caps and progress lie in shard 0.
 
-    r:REQUEST        an open request: minute, experiment, user group, series, length, each
-                     position's state and item, then a mark for each counted engagement
+    r:REQUEST        an open request: OPEN_REQUEST, a state byte for each position, an ITEM for each
+                     position, then a MARK for each engagement that was counted
     d:LETTER         a dead letter that was counted within the join window
-    waiting          request -> engagements that came before their impression
+    waiting          request -> each ENGAGEMENT that came before its impression
     waiting-until    the same requests, by their deadline
     waiting-count    how many such engagements there are
-    settling         requests with a first view, until their other views have had time to come
-    m:MINUTE h:HOUR  buckets: series + type + metric [+ name] -> a count or a sum
+    settling         a SETTLING for each request with a first view, until its other views have come
+    m:MINUTE h:HOUR  buckets: BUCKET_FIELD [+ the id of an action or reason] -> a count or a sum
     t:TICK           like a bucket, for five seconds of counting; only of records under 2 min old
     letters          the latest dead letters, without their payloads
     x:EXPERIMENT     like a bucket, with the user group after each field, for one split
@@ -20,9 +20,9 @@ letters, caps and progress lie in shard 0.
     hours            the hourly buckets, by their last write
     names names-seen id -> name, and the ids by their last use
     admitted:GROUP   the names that have a place under a cap
-    offsets          the last record counted of each partition, and since when its reader has it
+    offsets          partition -> COUNTED_OFFSET
     progress         for each partition, a time up to which all of it is counted
-    evidence         a stream of what was newly counted, for the alert rules
+    evidence         a stream of what was newly counted, for the alert rules: see evidence.py
 
 Names are stored as hashes of a fixed size, so that long ones cost an open request nothing.
 A series is a scope and an arm together.
@@ -35,6 +35,7 @@ import msgspec
 from xxhash import xxh3_64_digest, xxh3_128_digest
 
 from stream_app.store.client.connection import Keyspace
+from stream_app.store.tallies.packing import Layout
 
 TICK_SECONDS = 5
 LIVE_SECONDS = 15 * 60
@@ -48,17 +49,55 @@ MAX_ACTIONS = 100
 MAX_ENGAGEMENTS_PER_REQUEST = 2000
 MAX_LETTERS = 50
 MAX_HOURS = 20_000
+# If the alert rules fall this far behind, they see a sample. The tallies stay exact.
+MAX_EVIDENCE_ENTRIES = 2000
+MAX_SETTLING_SLATES = 200_000
 # Their slots are evenly spaced, so any number of primaries get equal parts.
 SHARD_TAGS = (0, 71, 220, 267, 3, 406, 157, 266, 37, 73, 156, 111, 1, 70, 49, 110)
 OTHER = "(other)"
 
-SERIES_BYTES, TYPE_BYTES, ITEM_BYTES = 8, 4, 6
-NO_SERIES, NO_TYPE = bytes(SERIES_BYTES), bytes(TYPE_BYTES)
-NO_EXPERIMENT = bytes(9)
-VIEWED_BIT = 1
+# A slate is followed by a state byte for each position, and then an ITEM for each.
+SLATE = Layout(series="8s", length="B")
+OPEN_REQUEST = Layout(minute="I", experiment="8s", user_group="B", **SLATE.fields)
+ITEM = Layout(item="6s", content_type="4s")
+# The position is 0 where the engagement has an id of its own, or matched no item.
+MARK = Layout(identity="8s", position="B")
+ENGAGEMENT = Layout(identity="8s", **ITEM.fields, action="8s", value="d", minute="I", flags="B")
+SETTLING = Layout(first_view="d", request="12s")
+# The last record that was counted, the latest record time, and since when its reader has read.
+COUNTED_OFFSET = Layout(offset="d", time="d", reading_since="d")
+BUCKET_FIELD = Layout(series="8s", content_type="4s", metric="1s")
 
+NO_SERIES = bytes(SLATE.sizes["series"])
+NO_EXPERIMENT = bytes(OPEN_REQUEST.sizes["experiment"])
+NO_TYPE = bytes(ITEM.sizes["content_type"])
+
+# Bits of a position's state, and of an engagement's flags.
+STATE_VIEWED, STATE_ENGAGED = 1, 2
+IS_VIEW, HAS_EVENT_ID = 1, 2
+
+# A bucket field's metric.
 SLATES, EMPTY_SLATES, SERVED, EXPECTED, VIEWED, ENGAGED = b"n", b"z", b"s", b"e", b"v", b"g"
-ACTION_COUNT, ACTION_VALUE, UNMATCHED, REFUSED, OVER_CAP = b"a", b"x", b"u", b"d", b"c"
+ACTION_COUNT, ACTION_VALUE, UNMATCHED, DEAD_LETTERS, OVER_CAP = b"a", b"x", b"u", b"d", b"c"
+
+
+class BucketField(NamedTuple):
+    """A field of a bucket's hash, taken apart."""
+
+    series: bytes
+    content_type: bytes
+    metric: bytes
+    #: The id of an action or of a dead letter's reason. Empty for the other metrics.
+    name: bytes
+
+    @classmethod
+    def parse(cls, field: bytes) -> "BucketField":
+        return cls(**BUCKET_FIELD.unpack(field), name=field[BUCKET_FIELD.size :])
+
+    @property
+    def type_name_id(self) -> bytes:
+        """The id under which the `names` hash has this content type."""
+        return self.series + self.content_type
 
 
 class Shard(NamedTuple):
@@ -77,7 +116,7 @@ def shard_number(request_id: str, shards: int) -> int:
 
 
 def request_key(request_id: str) -> bytes:
-    return xxh3_128_digest(request_id.encode())[:12]
+    return xxh3_128_digest(request_id.encode())[: SETTLING.sizes["request"]]
 
 
 def series_id(scope: str, arm: str | None) -> bytes:
@@ -96,4 +135,4 @@ def name_id(name: str) -> bytes:
 
 @lru_cache(maxsize=4096)
 def type_id(content_type: str) -> bytes:
-    return xxh3_64_digest(content_type.encode())[:TYPE_BYTES]
+    return xxh3_64_digest(content_type.encode())[: len(NO_TYPE)]

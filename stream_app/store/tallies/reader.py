@@ -12,7 +12,7 @@ import numpy as np
 from stream_app.events.dead_letters import RecentLetter
 from stream_app.store.client.connection import Keyspace
 from stream_app.store.tallies import layout
-from stream_app.store.tallies.layout import SERIES_BYTES, TYPE_BYTES
+from stream_app.store.tallies.layout import BucketField
 
 _BUCKETS_PER_READ = 50
 
@@ -120,19 +120,18 @@ class TallyReader:
 def _named(sums: Iterable[tuple[bytes, float]], names: dict[bytes, Any]) -> Tallies:
     """A bucket that a replay has kept alive may outlast a name, which then reads as "(other)"."""
     tallies = Tallies()
-    cell_bytes = SERIES_BYTES + TYPE_BYTES
     for key, amount in sums:
-        cell, metric = key[:cell_bytes], key[cell_bytes : cell_bytes + 1]
-        name, count = names.get(key[cell_bytes + 1 :], layout.OTHER), int(amount)
-        if cell.startswith(layout.NO_SERIES):
+        parsed, count = BucketField.parse(key), int(amount)
+        metric, name = parsed.metric, names.get(parsed.name, layout.OTHER)
+        if parsed.series == layout.NO_SERIES:
             if metric == layout.OVER_CAP:
                 tallies.engagements_over_cap += count
+            elif metric == layout.UNMATCHED:
+                tallies.unmatched[name] += count
             else:
-                (tallies.unmatched if metric == layout.UNMATCHED else tallies.dead_letters)[
-                    name
-                ] += count
+                tallies.dead_letters[name] += count
             continue
-        scope, arm = names.get(cell[:SERIES_BYTES], (layout.OTHER, None))
+        scope, arm = names.get(parsed.series, (layout.OTHER, None))
         series = tallies.series[scope, arm]
         if metric == layout.SLATES:
             series.slates += count
@@ -140,7 +139,7 @@ def _named(sums: Iterable[tuple[bytes, float]], names: dict[bytes, Any]) -> Tall
         if metric == layout.EMPTY_SLATES:
             series.empty_slates += count
             continue
-        tally = series.types[names.get(cell, layout.OTHER)]
+        tally = series.types[names.get(parsed.type_name_id, layout.OTHER)]
         match metric:
             case layout.EXPECTED:
                 tally.expected += amount

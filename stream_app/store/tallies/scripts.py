@@ -1,11 +1,94 @@
-"""The Lua scripts. redis-py sends one again if the server has forgotten it."""
+"""The Lua scripts that count, and the arguments that they take.
 
+Each script starts with a prelude that is generated here. It has the layouts and constants of
+layout.py and of this module under the same names, so the scripts contain no byte offsets.
+"""
+
+import re
+from dataclasses import dataclass, field
 from importlib.resources import files
 
+import msgspec
 import redis
 from redis.commands.core import Script
 
+from stream_app.store.tallies import layout
+from stream_app.store.tallies.packing import Layout
+
+# Each record that count.lua takes starts with its place in Kafka. `source` indexes `sources`.
+ORIGIN = Layout(source="H", offset="d", time="d")
+# It is followed by a TYPE_COUNT for each of its `types`, and then by the open request to store.
+IMPRESSION = Layout(request="12s", types="H")
+TYPE_COUNT = Layout(content_type="4s", served="B", expected="d")
+# It is followed by the JSON for the list of recent dead letters, if slateblend wrote the letter.
+DEAD_LETTER = Layout(identity="12s", minute="I", reason="8s", of_engagement="B")
+
+
+class ScriptSettings(msgspec.Struct, frozen=True):
+    """ARGV[1] of count.lua and sweep.lua, which they know as `settings`."""
+
+    window_seconds: float
+    settle_seconds: float
+    #: For sweep.lua: engagements whose wait ended before this time become unmatched.
+    overdue_before: float = 0
+
+
+@dataclass
+class CountArguments:
+    """One shard's part of a batch, as count.lua takes it."""
+
+    #: When this worker last got its partitions.
+    reading_since: float
+    #: Each partition's name and end offset.
+    sources: list[tuple[str, int]] = field(default_factory=list)
+    #: The packed `BatchEvidence`, which the script appends to the evidence stream.
+    evidence: bytes = b""
+    #: By id, the JSON of each name that the records use.
+    names: dict[bytes, bytes] = field(default_factory=dict)
+    #: Each is an ORIGIN and an IMPRESSION.
+    impressions: list[bytes] = field(default_factory=list)
+    #: Each is an ORIGIN, a request's key and an ENGAGEMENT.
+    engagements: list[bytes] = field(default_factory=list)
+    #: Each is an ORIGIN and a DEAD_LETTER.
+    dead_letters: list[bytes] = field(default_factory=list)
+
+    def as_argv(self, settings: ScriptSettings) -> list[bytes]:
+        """Return ARGV. The second entry, the script's `batch`, says where each list lies in it."""
+        argv, header = [msgspec.json.encode(settings), b""], {}
+        for name, entries in {
+            "evidence": [self.evidence],
+            "name_ids": list(self.names),
+            "names": list(self.names.values()),
+            "impressions": self.impressions,
+            "engagements": self.engagements,
+            "dead_letters": self.dead_letters,
+        }.items():
+            header[name] = {"first": len(argv) + 1, "last": len(argv) + len(entries)}
+            argv += entries
+        argv[1] = msgspec.json.encode(
+            {**header, "sources": self.sources, "reading_since": self.reading_since}
+        )
+        return argv
+
 
 def load_script(client: redis.Redis, *names: str) -> Script:
+    """Join these .lua files into one script. redis-py sends it again if the server has lost it."""
     folder = files("stream_app.store.tallies")
-    return client.register_script("\n".join((folder / f"{name}.lua").read_text() for name in names))
+    source = "\n".join((folder / f"{name}.lua").read_text() for name in names)
+    return client.register_script(_prelude(source) + source)
+
+
+def _prelude(source: str) -> str:
+    """Declare, as Lua locals, the upper-case layouts and constants that the source mentions."""
+    mentioned, lines = set(re.findall(r"\b[A-Z][A-Z_]+\b", source)), []
+    for name, value in (vars(layout) | globals()).items():
+        if name not in mentioned:
+            continue
+        if isinstance(value, Layout):
+            lines.append(f"local {name} = {value.as_lua()}")
+        elif isinstance(value, bytes):
+            escaped = "".join(f"\\{byte:03}" for byte in value)
+            lines.append(f"local {name} = '{escaped}'")
+        elif isinstance(value, int):
+            lines.append(f"local {name} = {value}")
+    return "".join(f"{line}\n" for line in lines)

@@ -9,10 +9,10 @@ for _, request_key in ipairs(overdue) do
   local early = redis.call('HGET', waiting, request_key) or ''
   redis.call('HDEL', waiting, request_key)
   redis.call('ZREM', deadlines, request_key)
-  redis.call('DECRBY', prefix .. 'waiting-count', #early / ENGAGEMENT)
-  for from = 1, #early, ENGAGEMENT do
-    local _, _, _, action, _, minute = struct.unpack(ENGAGEMENT_FIELDS, early, from)
-    add(sums_at(not_ahead(minute)), NO_CELL .. 'u' .. action, 1)
+  redis.call('DECRBY', prefix .. 'waiting-count', #early / ENGAGEMENT.size)
+  for from = 1, #early, ENGAGEMENT.size do
+    local engagement = ENGAGEMENT.unpack(early, from)
+    add(sums_at(not_ahead(engagement.minute)), NO_CELL .. UNMATCHED .. engagement.action, 1)
   end
 end
 write_buckets()
@@ -20,14 +20,15 @@ write_buckets()
 -- Slates whose views have had time to come.
 local settling, settled, viewed = prefix .. 'settling', 0, {}
 for _, entry in ipairs(redis.call('LRANGE', settling, 0, AT_ONCE - 1)) do
-  local first_view, request_key = struct.unpack('>dc12', entry)
-  if first_view > now - settings.settle_seconds then
+  local slate = SETTLING.unpack(entry)
+  if slate.first_view > now - settings.settle_seconds then
     break
   end
   settled = settled + 1
-  local request = redis.call('GET', prefix .. 'r:' .. request_key)
+  local request = redis.call('GET', prefix .. 'r:' .. slate.request)
   if request then
-    viewed[#viewed + 1] = string.sub(request, HEADER - 8, HEADER + 11 * string.byte(request, HEADER))
+    local length = OPEN_REQUEST.unpack(request).length
+    viewed[#viewed + 1] = string.sub(request, OPEN_REQUEST.offsets.series + 1, marks_at(length) - 1)
   end
 end
 if settled > 0 then
@@ -36,7 +37,7 @@ if settled > 0 then
 end
 
 -- Names and hours that no bucket holds any more.
-local retained_since = now - settings.coarse_seconds
+local retained_since = now - COARSE_SECONDS
 redis.call('ZREMRANGEBYSCORE', prefix .. 'hours', '-inf', retained_since)
 redis.call('ZREMRANGEBYSCORE', prefix .. 'experiments', '-inf', retained_since)
 local seen = prefix .. 'names-seen'

@@ -1,23 +1,18 @@
 """Counts batches, and ends the waits that counting begins."""
 
 from collections.abc import Iterable, Mapping
-from itertools import chain
 
 import msgspec
 import redis
+from msgspec.structs import replace
 
 from stream_app.config.settings import Settings
 from stream_app.store.client.connection import Keyspace
 from stream_app.store.tallies import layout
-from stream_app.store.tallies.batch import PackedBatch, TallyBatch
+from stream_app.store.tallies.batch import TallyBatch
 from stream_app.store.tallies.caps import Caps
-from stream_app.store.tallies.evidence import Evidence, gather_evidence
-from stream_app.store.tallies.scripts import load_script
+from stream_app.store.tallies.scripts import ScriptSettings, load_script
 
-# If the rules fall this far behind, they judge a sample. The tallies stay exact.
-_MAX_EVIDENCE_ENTRIES = 2000
-_MAX_SETTLING_SLATES = 200_000
-_ENTRIES_PER_READ = 200
 _SWEEPS_PER_CALL = 20
 _REPLICAS_MILLISECONDS = 2000
 
@@ -32,38 +27,15 @@ class TallyWriter:
         self._count = load_script(self._client, "buckets", "count")
         self._sweep = load_script(self._client, "buckets", "sweep")
         self._replicas = settings.redis_confirming_replicas
-        self._settings = {
-            "window_seconds": settings.join_window_seconds,
-            "settle_seconds": min(settings.view_settle_seconds, settings.join_window_seconds / 2),
-            "tick_seconds": layout.TICK_SECONDS,
-            "live_seconds": layout.LIVE_SECONDS,
-            "max_letters": layout.MAX_LETTERS,
-            "fine_seconds": layout.FINE_SECONDS,
-            "coarse_seconds": layout.COARSE_SECONDS,
-            "max_hours": layout.MAX_HOURS,
-            "max_engagements": layout.MAX_ENGAGEMENTS_PER_REQUEST,
-            "max_evidence": _MAX_EVIDENCE_ENTRIES,
-            "max_settling": _MAX_SETTLING_SLATES,
-        }
+        window = settings.join_window_seconds
+        self._settings = ScriptSettings(window, min(settings.view_settle_seconds, window / 2))
 
     def count(self, batch: TallyBatch) -> None:
         """Each shard takes all of its part or none. Counting a record again changes nothing."""
         for number, part in batch.by_shard.items():
-            self._count_in(self.shards[number], part.pack(self._caps), batch.reading_since)
+            self._count_in(self.shards[number], part.pack(self._caps).as_argv(self._settings))
 
-    def _count_in(self, shard: layout.Shard, packed: PackedBatch, since: float) -> None:
-        parts = ("names", "impressions", "engagements", "refusals")
-        sizes = {part: len(getattr(packed, part)) for part in parts}
-        arguments = [
-            msgspec.json.encode(
-                {**self._settings, **sizes, "sources": packed.sources, "since": since}
-            ),
-            packed.evidence,
-            *chain.from_iterable(packed.names.items()),
-            *packed.impressions,
-            *packed.engagements,
-            *packed.refusals,
-        ]
+    def _count_in(self, shard: layout.Shard, arguments: list[bytes]) -> None:
         if not self._replicas:
             self._count([shard.prefix + "offsets"], arguments, shard.client)
             return
@@ -76,25 +48,11 @@ class TallyWriter:
 
     def sweep(self, overdue_before: float) -> None:
         """Engagements whose wait ended before that time become unmatched."""
-        settings = msgspec.json.encode({**self._settings, "overdue_before": overdue_before})
+        settings = msgspec.json.encode(replace(self._settings, overdue_before=overdue_before))
         for client, prefix in self.shards:
             for _ in range(_SWEEPS_PER_CALL):
                 if not self._sweep([prefix + "offsets"], [settings], client):
                     break
-
-    def read_evidence(self, cursor: bytes) -> Evidence:
-        """What follows `cursor`. What precedes it is dropped, so it must have been committed."""
-        places, entries, partial = cursor.split(), [], False
-        places += [b"0-0"] * (len(self.shards) - len(places))
-        for number, (client, prefix) in enumerate(self.shards):
-            stream, place = prefix + "evidence", places[number]
-            if own := client.xrange(stream, b"(" + place, count=_ENTRIES_PER_READ):
-                client.xtrim(stream, minid=place, approximate=False)
-                places[number], partial = own[-1][0], partial or len(own) == _ENTRIES_PER_READ
-                entries += own
-        # An entry's id starts with its time.
-        entries.sort(key=lambda entry: int(entry[0].partition(b"-")[0]))
-        return gather_evidence(Evidence(b" ".join(places), partial), (e for _, e in entries))
 
     def now(self) -> float:
         """Workers agree on the time by taking it from Redis."""
