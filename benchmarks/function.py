@@ -142,12 +142,12 @@ def _extremes() -> None:
         "32 short pools, 200 positions, 20,000 candidates": (_under(even), [largest]),
         "The same, with shares as far apart as they may be": (_under(lopsided), [largest]),
         "4 MiB of bare NaNs": (_blending(), [filler % (b"NaN," * 800_000)]),
-        "Refusing 5 MiB": (_refused, [filler % (b"0," * 2**21 + b" " * 2**20)]),
-        "Refusing 50,000 candidates": (_refused, [request({"music": 50_000})]),
-        "Refusing 4 MiB of nesting": (_refused, [b'{"a":' * 800_000]),
-        "Refusing 201 positions": (_refused, [request(slate_size=201)]),
+        "Rejecting 5 MiB": (_refused, [filler % (b"0," * 2**21 + b" " * 2**20)]),
+        "Rejecting 50,000 candidates": (_refused, [request({"music": 50_000})]),
+        "Rejecting 4 MiB of nesting": (_refused, [b'{"a":' * 800_000]),
+        "Rejecting 201 positions": (_refused, [request(slate_size=201)]),
     }
     report.heading("The worst records")
     for label, values in _microseconds(cases, rounds=3).items():
-        target = "milliseconds" if label.startswith("Refusing") else "about 1,000"
+        target = "milliseconds" if label.startswith("Rejecting") else "about 1,000"
         report.row(label, [value / 1000 for value in values], " ms", target)

@@ -1,4 +1,4 @@
-"""Real Kafka and Valkey on loopback, and processes to measure on them."""
+"""Real Kafka and Redis on loopback, and processes to measure on them."""
 
 import sys
 import tempfile
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import psutil
 
 from benchmarks.workload import BUDGET
-from stream_app.demo.servers import embedded_valkey, free_port
+from stream_app.demo.servers import free_port, local_redis
 from tests.servers.kafka import KafkaBroker
 from tests.system import COMMAND, System
 from tests.waiting import wait_until
@@ -36,8 +36,8 @@ class Rig(ExitStack):
         self._folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
         self._kafka = self.enter_context(KafkaBroker(self._folder, tuned_for_start=False))
         self._port = free_port()
-        self.valkey = psutil.Process(
-            self.enter_context(embedded_valkey(self._folder, self._port)).pid
+        self.redis_server = psutil.Process(
+            self.enter_context(local_redis(self._folder, self._port)).pid
         )
         return self
 

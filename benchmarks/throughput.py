@@ -27,11 +27,13 @@ def _monitor(rig: Rig, backlog: System) -> tuple[Measured, float, float]:
             return sum(series.slates for series in reader.hours().series.values())
 
         before = system.redis.info("memory")["used_memory"]
-        cpu_before = sum(rig.valkey.cpu_times()[:2])
-        measured = measure([start(system, "slateblend", "monitor"), rig.valkey], counted, BACKLOG)
+        cpu_before = sum(rig.redis_server.cpu_times()[:2])
+        measured = measure(
+            [start(system, "slateblend", "monitor"), rig.redis_server], counted, BACKLOG
+        )
         wait_until(lambda: counted() == BACKLOG, "the monitor to finish", seconds=120)
         memory = (system.redis.info("memory")["used_memory"] - before) / counted()
-        cpu = (sum(rig.valkey.cpu_times()[:2]) - cpu_before) / BACKLOG * 1e6
+        cpu = (sum(rig.redis_server.cpu_times()[:2]) - cpu_before) / BACKLOG * 1e6
     system.redis.flushall()
     return measured, memory, cpu
 

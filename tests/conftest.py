@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from stream_app.demo.servers import embedded_valkey, free_port
+from stream_app.demo.servers import find_redis, free_port, local_redis
 from stream_app.kafka import patches
 from tests.monitoring import Monitor
 from tests.servers.inbox import Inbox
@@ -17,6 +17,10 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=200
 )
 settings.load_profile("seeded")
+
+
+def pytest_report_header():
+    return f"server: {find_redis().description}"
 
 
 def unavailable(why):
@@ -41,7 +45,7 @@ def java_and_maven():
 
 
 @pytest.fixture(scope="session")
-def debians_redis():
+def redis_on_path():
     if not shutil.which("redis-server"):
         unavailable("TLS, Sentinel and Cluster need redis-server on PATH")
 
@@ -60,7 +64,7 @@ def kafka(java_and_maven, tmp_path_factory):
 @pytest.fixture(scope="session")
 def redis_port(tmp_path_factory):
     port = free_port()
-    with embedded_valkey(tmp_path_factory.mktemp("valkey"), port):
+    with local_redis(tmp_path_factory.mktemp("redis"), port):
         yield port
 
 

@@ -36,7 +36,7 @@ def run_demo(policy: Policy, file: str | None, seconds: float | None) -> int:
         source = None if file is None else stack.enter_context(TextSource(file))
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slateblend-demo-")))
         port = servers.free_port()
-        stack.enter_context(servers.embedded_valkey(folder, port))
+        stack.enter_context(servers.local_redis(folder, port))
         # Every other setting is the default, so that no real server or receiver is ever touched.
         settings = Settings.model_construct(
             kafka_brokers=stack.enter_context(servers.in_memory_kafka()),
@@ -97,7 +97,8 @@ def _introduce(settings: Settings, policy: Policy, token: str, *, generated: boo
     shares = ["music=40", "podcast=50", "video=10"] if generated else even_shares
     traffic = "\nThe traffic is generated, by a ranker that starves podcasts." * generated
     print(
-        "A real worker is running, on a Valkey server and an in-memory stand-in for Kafka."
+        "A real worker is running, on an in-memory stand-in for Kafka and on "
+        f"{servers.find_redis().description}."
         f"{traffic}\n\nThe dashboard, with a token for changing the budget:\n\n"
         f"  http://127.0.0.1:{settings.http_port}/#span=5m&token={token}\n\n"
         "Or paste this into a second terminal:\n\n"

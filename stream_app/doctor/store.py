@@ -8,9 +8,8 @@ from stream_app.errors import UserError
 from stream_app.policy.scopes import EVERYWHERE
 from stream_app.store.client.connection import redis_session
 from stream_app.store.policies.store import PolicyStore
-from stream_app.store.survey import Server, survey
+from stream_app.store.survey import OLDEST_VERSION, Server, survey
 
-_OLDEST_VERSION = (6, 2)
 _NEARLY_FULL = 0.9
 
 
@@ -38,7 +37,7 @@ def _check_server(server: Server, confirming_replicas: int) -> Iterator[CheckRes
         )
         return
     version = str(info.get("redis_version", "999"))
-    if tuple(int(part) for part in version.split(".")[:2]) < _OLDEST_VERSION:
+    if tuple(int(part) for part in version.split(".")[:2]) < OLDEST_VERSION:
         yield fault(f"{name} is version {version}", "upgrade it to 6.2 or later")
     limit = info.get("maxmemory", 0)
     if (policy := info.get("maxmemory_policy", "noeviction")) != "noeviction":

@@ -9,6 +9,8 @@ import redis
 from stream_app.store.client.connection import Keyspace
 from stream_app.store.tallies.layout import shards_of
 
+OLDEST_VERSION = (6, 2)
+
 _PROBE = "return redis.call('SET', KEYS[1], redis.call('TIME')[1], 'PX', 1000)"
 
 

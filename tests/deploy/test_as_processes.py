@@ -60,7 +60,7 @@ class Machine(ExitStack):
         wait_until(lambda: not subprocess.run(command, capture_output=True).returncode, name, 120)
 
 
-def test_the_compose_file(tmp_path, java_and_maven, debians_redis, promtool):
+def test_the_compose_file(tmp_path, java_and_maven, redis_on_path, promtool):
     services = COMPOSE["services"]
     fetch = "import sys, urllib.request as u; u.urlopen(sys.argv[-1])"
     programs = {

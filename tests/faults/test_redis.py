@@ -3,7 +3,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from stream_app.demo.servers import embedded_valkey, free_port
+from stream_app.demo.servers import free_port, local_redis
 from tests.samples import served
 from tests.waiting import wait_until
 
@@ -12,13 +12,13 @@ pytestmark = pytest.mark.faults
 WAITING = "Waiting for Redis to take the tallies"
 
 
-class Valkey(ExitStack):
+class RestartableRedis(ExitStack):
     def __init__(self, folder):
         super().__init__()
         self.folder, self.port = folder, free_port()
 
     def start(self, *options):
-        self.process = self.enter_context(embedded_valkey(self.folder, self.port, options))
+        self.process = self.enter_context(local_redis(self.folder, self.port, options))
 
     def kill(self):
         self.process.kill()
@@ -29,16 +29,16 @@ DURABLE = ("--appendonly", "yes", "--appendfsync", "always")
 
 
 @pytest.fixture
-def valkey(tmp_path):
-    with Valkey(tmp_path) as valkey:
-        valkey.start(*DURABLE)
-        yield valkey
-        valkey.kill()
+def redis_server(tmp_path):
+    with RestartableRedis(tmp_path) as redis_server:
+        redis_server.start(*DURABLE)
+        yield redis_server
+        redis_server.kill()
 
 
 @pytest.fixture
-def redis_port(valkey):
-    return valkey.port
+def redis_port(redis_server):
+    return redis_server.port
 
 
 @pytest.fixture
@@ -60,18 +60,18 @@ def outlast_the_kafka_timeout(worker):
     assert worker.http("/readyz").status == 200
 
 
-def test_redis_is_down(valkey, worker, load):
-    valkey.kill()
+def test_redis_is_down(redis_server, worker, load):
+    redis_server.kill()
     slates_flow_while_the_monitor_waits(worker, load)
-    valkey.start(*DURABLE)
+    redis_server.start(*DURABLE)
     assert load.audit() == 0
 
 
-def test_redis_hangs_with_its_connections_open(valkey, worker, load):
-    valkey.process.send_signal(signal.SIGSTOP)
+def test_redis_hangs_with_its_connections_open(redis_server, worker, load):
+    redis_server.process.send_signal(signal.SIGSTOP)
     slates_flow_while_the_monitor_waits(worker, load)
     outlast_the_kafka_timeout(worker)
-    valkey.process.send_signal(signal.SIGCONT)
+    redis_server.process.send_signal(signal.SIGCONT)
     assert load.audit() == 0
 
 
@@ -85,10 +85,10 @@ def test_redis_is_full(system, worker, load):
     assert load.audit() == 0
 
 
-def test_redis_comes_back_empty(system, valkey, worker, load):
-    valkey.kill()
+def test_redis_comes_back_empty(system, redis_server, worker, load):
+    redis_server.kill()
     slates_flow_while_the_monitor_waits(worker, load)
-    valkey.start()
+    redis_server.start()
     worker.wait_for_log("they were written back")
     assert load.audit(tallies=False) == 0
 

@@ -13,7 +13,7 @@ from tests.servers.redis_servers import Cluster, RedisServer
 from tests.system import System
 from tests.waiting import wait_until
 
-pytestmark = [pytest.mark.faults, pytest.mark.usefixtures("debians_redis")]
+pytestmark = [pytest.mark.faults, pytest.mark.usefixtures("redis_on_path")]
 
 WAITING = "Waiting for Redis to take the tallies"
 

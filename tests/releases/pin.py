@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from stream_app.demo.servers import embedded_valkey, free_port
+from stream_app.demo.servers import free_port, local_redis
 from tests.releases import slates, stored
 from tests.releases.release import FOLDER, Release, command_in
 from tests.servers.inbox import Inbox
@@ -22,7 +22,7 @@ def pin(release, scratch):
     slates.pin(release, command)
     with (
         KafkaBroker(scratch) as kafka,
-        embedded_valkey(scratch, port),
+        local_redis(scratch, port),
         Inbox() as inbox,
         System(scratch, kafka, port) as system,
     ):

@@ -8,7 +8,7 @@ from aiokafka import AIOKafkaProducer
 from aiokafka.partitioner import murmur2
 from aiokafka.record.default_records import _DefaultRecordBatchBuilderPy
 
-from stream_app.demo.servers import embedded_valkey, free_port
+from stream_app.demo.servers import free_port, local_redis
 from tests.samples import candidate, encoded, request
 from tests.system import System
 from tests.waiting import wait_until
@@ -150,7 +150,7 @@ def test_it_waits_for_redis_at_the_start_and_then_outlives_it(tmp_path, kafka):
     with System(tmp_path, kafka, port) as system:
         worker = system.start_worker(wait=False)
         worker.wait_for_log("Waiting for Redis")
-        with embedded_valkey(tmp_path, port):
+        with local_redis(tmp_path, port):
             system.hset("*", POLICY)
             worker.wait_for_log("Policy in force")
         worker.wait_for_log("Partitions assigned")

@@ -3,7 +3,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from stream_app.demo.servers import embedded_valkey, free_port
+from stream_app.demo.servers import free_port, local_redis
 from tests.system import slateblend
 
 
@@ -79,7 +79,7 @@ def test_an_absent_redis_and_a_wrong_password_are_told_apart_and_hide_the_passwo
     port = free_port()
     url = f"redis://:hunter2@127.0.0.1:{port}/0"
     absent = slateblend("budget", "show", redis_url=url, status=1).stderr
-    with embedded_valkey(tmp_path, port, ["--requirepass", "other"]):
+    with local_redis(tmp_path, port, ["--requirepass", "other"]):
         refused = slateblend("budget", "show", redis_url=url, status=1).stderr
     assert f"cannot reach Redis at 127.0.0.1:{port}" in absent
     assert "refused the user or password" in refused

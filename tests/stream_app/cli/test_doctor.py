@@ -1,7 +1,7 @@
 import json
 
 from stream_app.config.settings import TOPIC_KINDS
-from stream_app.demo.servers import embedded_valkey, free_port
+from stream_app.demo.servers import free_port, local_redis
 from tests.samples import BUDGET
 from tests.system import System, slateblend
 
@@ -16,7 +16,7 @@ def troubles(result):
 
 def test_a_sound_set_up_has_no_trouble_and_each_fault_comes_with_its_remedy(tmp_path, kafka, inbox):
     port, durable = free_port(), ("--appendonly", "yes", "--appendfsync", "always")
-    with embedded_valkey(tmp_path, port, durable), System(tmp_path, kafka, port) as system:
+    with local_redis(tmp_path, port, durable), System(tmp_path, kafka, port) as system:
         system.settings |= {"webhook_url": inbox.url("t0ken"), "webhook_secret": "c2VjcmV0"}
         fresh = troubles(system.run("doctor", "--json"))
         assert (list(fresh), len(fresh["topics"])) == (["topics", "policies"], 5)

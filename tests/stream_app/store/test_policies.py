@@ -5,7 +5,7 @@ import pytest
 import redis
 
 from stream_app.config.settings import Settings
-from stream_app.demo.servers import embedded_valkey, free_port
+from stream_app.demo.servers import free_port, local_redis
 from stream_app.errors import UserError
 from stream_app.policy.document import policy_from
 from stream_app.store.client.connection import Keyspace
@@ -18,7 +18,7 @@ from tests.system import System
 def own_redis(tmp_path):
     """For tests that empty or reconfigure the server."""
     port = free_port()
-    with embedded_valkey(tmp_path, port), System(tmp_path, redis_port=port) as system:
+    with local_redis(tmp_path, port), System(tmp_path, redis_port=port) as system:
         yield system
 
 

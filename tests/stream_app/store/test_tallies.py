@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import redis
 
-from stream_app.demo.servers import embedded_valkey, free_port
+from stream_app.demo.servers import free_port, local_redis
 from stream_app.events.dead_letters import InvalidRecord
 from stream_app.reports.status import read_status
 from stream_app.store.tallies import layout
@@ -217,7 +217,7 @@ def test_invented_names_meet_their_caps_visibly_and_budgeted_ones_never_do(monit
 @pytest.fixture
 def own_monitor(tmp_path):
     port = free_port()
-    with embedded_valkey(tmp_path, port), System(tmp_path, redis_port=port) as system:
+    with local_redis(tmp_path, port), System(tmp_path, redis_port=port) as system:
         yield Monitor(system)
 
 

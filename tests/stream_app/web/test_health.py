@@ -2,7 +2,7 @@ import signal
 
 import pytest
 
-from stream_app.demo.servers import embedded_valkey, free_port
+from stream_app.demo.servers import free_port, local_redis
 from tests.samples import request, served
 from tests.servers.kafka import KafkaBroker
 from tests.system import System
@@ -28,7 +28,7 @@ def test_a_worker_that_waits_for_its_servers_is_alive_but_not_ready(tmp_path):
 def test_a_stall_fails_healthz_but_a_redis_that_is_away_does_not(java_and_maven, tmp_path):
     port = free_port()
     with KafkaBroker(tmp_path) as kafka, System(tmp_path, kafka, port) as system:
-        with embedded_valkey(tmp_path, port):
+        with local_redis(tmp_path, port):
             blend, monitor = (system.start_worker(r, stall_seconds=5) for r in ("blend", "monitor"))
             assert verdicts(blend) == verdicts(monitor) == (200, 200)
         for first in range(0, 600, 200):
