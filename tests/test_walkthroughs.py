@@ -68,7 +68,7 @@ def test_the_readme(system, shell):
 def test_the_api_and_hold(system, shell):
     if not shutil.which("curl"):
         unavailable("curl is not on PATH")
-    for name in ("api", "hold"):
+    for name in ("monitoring", "hold"):
         shell(*blocks(page(name)))
     assert json.loads(system.run("budget", "show", "--json").stdout) == {
         "home": {"budget": {"music": 80, "podcast": 20}, "hold": True},
@@ -83,7 +83,7 @@ def test_replaying_dead_letters(system, shell, tmp_path):
     system.wait_for("dead-letters", 2)
     take_out, send = blocks(page("operations"))
     shell(take_out)
-    refused = tmp_path / "refused.jsonl"
-    refused.write_text(refused.read_text().replace('"ten"', "10"))
+    rejected = tmp_path / "rejected.jsonl"
+    rejected.write_text(rejected.read_text().replace('"ten"', "10"))
     assert "Sent 1 record" in shell(send)
     assert system.wait_for("impressions", 1)[0]["request_id"] == "late"
