@@ -14,7 +14,7 @@ from tests.deploy.test_files import RULES
 from tests.system import parsed_lines, slateblend
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def page(name):
@@ -39,6 +39,22 @@ def test_the_example_request_gives_the_example_impression(tmp_path):
     assert json.loads(result.stdout) == json.loads(impression)
 
 
+def test_the_readmes_request_gives_the_readmes_slate(tmp_path):
+    readme = (ROOT / "README.md").read_text()
+    request = re.search(r"```json\n(.*?)```", readme, re.DOTALL)[1]
+    command, file, *options = re.search(r"`slateblend (blend .*?)`", readme)[1].split()
+    table = re.search(r"^\| `position`.*?\n\n", readme, re.M | re.DOTALL)[0]
+    fields, _, *rows = [re.findall(r"[\w.-]+", line) for line in table.strip().splitlines()]
+    (tmp_path / file).write_text(request)
+    items = json.loads(slateblend(command, tmp_path / file, *options).stdout)["items"]
+    assert [[str(item[field]) for field in fields] for item in items] == rows
+
+
+def test_the_readmes_index_lists_every_page():
+    index = re.findall(r"^\| \[.*?\]\((.*?)\)", (ROOT / "README.md").read_text(), re.M)
+    assert sorted(ROOT / name for name in index) == sorted(set(PAGES) - {ROOT / "README.md"})
+
+
 def test_the_example_files_work_together():
     files = ROOT / "examples" / "requests.jsonl", ROOT / "examples" / "policies.yaml"
     impressions = parsed_lines(slateblend("blend", files[0], "--policy", files[1]).stdout)
@@ -56,7 +72,7 @@ def test_every_setting_policy_field_and_metric_is_described():
     marked = re.findall(r"`(SLATEBLEND_\w+)` †", page("settings"))
     assert set(marked) == set(SECRETS)
     assert set(re.findall(r"`(Slateblend\w+)`", page("metrics"))) == {r["alert"] for r in RULES}
-    assert set(re.findall(r"`([A-Z]+) (/[\w/-]+)", page("api"))) == {
+    assert set(re.findall(r"`([A-Z]+) (/[\w/-]+)", page("monitoring"))) == {
         (route.method, route.path.replace("{scope}", "SCOPE")) for route in ROUTES
     }
 
