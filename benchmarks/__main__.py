@@ -6,10 +6,10 @@ from pathlib import Path
 
 import click
 
-from benchmarks import drift, evaluation, function, latency, memory, throughput
+from benchmarks import drift, evaluation, function, latency, memory, release, throughput
 from benchmarks.rig import Rig
 
-PARTS = ("function", "streams", "memory", "evaluation", "drift")
+PARTS = ("function", "streams", "release", "memory", "evaluation", "drift")
 
 
 @click.command()
@@ -25,6 +25,9 @@ def main(parts: tuple[str, ...], rounds: int) -> None:
     if "streams" in parts:
         with Rig() as rig:
             latency.run(rig, rounds, full_load=throughput.run(rig, rounds))
+    if "release" in parts:
+        with Rig() as rig:
+            release.run(rig, rounds)
     if "memory" in parts:
         with Rig() as rig:
             memory.run(rig)

@@ -7,7 +7,7 @@ from datetime import datetime
 import numpy as np
 
 from benchmarks import report
-from benchmarks.rig import PARTITIONS, Rig, fill, impressions_written, start
+from benchmarks.rig import PARTITIONS, PROGRAMS, Rig, fill, impressions_written, start
 from benchmarks.workload import requests
 from tests.waiting import wait_until
 
@@ -19,7 +19,7 @@ LONE_REQUESTS_PER_SECOND = 20
 def _milliseconds(rig: Rig, program: str, per_second: float) -> list[float]:
     """A request is stamped with the time at which it was due, so a stall delays no measurement."""
     with rig.system("candidates", "impressions") as system:
-        start(system, program)
+        start(system, PROGRAMS[program])
         fill(system, requests(WARM_UP))
         wait_until(lambda: impressions_written(system) >= WARM_UP, "the warm-up")
         count, producer = (

@@ -3,7 +3,7 @@
 import time
 
 from benchmarks import report
-from benchmarks.rig import Rig, fill, impressions_written, start
+from benchmarks.rig import PROGRAMS, Rig, fill, impressions_written, start
 from benchmarks.workload import requests
 
 EVENTS = 1_000_000
@@ -13,7 +13,10 @@ MAX_SECONDS = 1200
 def run(rig: Rig) -> None:
     with rig.system("candidates", "impressions") as system:
         fill(system, requests(EVENTS), **{"compression.type": "lz4"})
-        worker, deadline = start(system, "slateblend", "all"), time.monotonic() + MAX_SECONDS
+        worker, deadline = (
+            start(system, PROGRAMS["slateblend"], "all"),
+            time.monotonic() + MAX_SECONDS,
+        )
         samples = []
         while (done := impressions_written(system)) < EVENTS:
             assert time.monotonic() < deadline, "the worker did not finish"

@@ -75,10 +75,8 @@ def fill(system: System, payloads: Iterable[bytes], **config: object) -> None:
     assert producer.flush(120) == 0
 
 
-def start(system: System, program: str, role: str = "blend") -> psutil.Process:
-    return psutil.Process(
-        system.start_worker(role, command=PROGRAMS[program], wait=False).process.pid
-    )
+def start(system: System, command: list[str], role: str = "blend") -> psutil.Process:
+    return psutil.Process(system.start_worker(role, command=command, wait=False).process.pid)
 
 
 def impressions_written(system: System) -> int:

@@ -1,24 +1,37 @@
 """CPU per event and events per second, working through a backlog."""
 
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from benchmarks import report
 from benchmarks.rig import PROGRAMS, Measured, Rig, fill, impressions_written, measure, start
 from benchmarks.workload import requests
 from stream_app.store.tallies.reader import TallyReader
-from tests.system import System
+from tests.system import COMMAND, System
 from tests.waiting import wait_until
 
 BACKLOG = 60_000
 
 
-def _blend(rig: Rig, backlog: System, program: str, workers: int = 1) -> Measured:
+@contextmanager
+def blended_backlog(rig: Rig) -> Iterator[System]:
+    """Topics of candidates and of their impressions. Making them warms up the broker's compiler."""
+    with rig.system("candidates", "impressions") as backlog:
+        fill(backlog, requests(BACKLOG))
+        start(backlog, COMMAND)
+        backlog.wait_for_no_lag(seconds=300)
+        backlog.workers[0].process.terminate()
+        yield backlog
+
+
+def measure_blend(rig: Rig, backlog: System, command: list[str], workers: int = 1) -> Measured:
     with rig.system("impressions", candidates_topic=backlog.topic("candidates")) as system:
-        processes = [start(system, program) for _ in range(workers)]
+        processes = [start(system, command) for _ in range(workers)]
         return measure(processes, lambda: impressions_written(system), BACKLOG)
 
 
-def _monitor(rig: Rig, backlog: System) -> tuple[Measured, float, float]:
+def measure_monitor(rig: Rig, backlog: System, command: list[str]) -> tuple[Measured, float, float]:
     """Also Redis's bytes of memory, and its own microseconds of CPU, for each request."""
     with rig.system(impressions_topic=backlog.topic("impressions")) as system:
         reader = TallyReader(system.keyspace)
@@ -28,9 +41,7 @@ def _monitor(rig: Rig, backlog: System) -> tuple[Measured, float, float]:
 
         before = system.redis.info("memory")["used_memory"]
         cpu_before = sum(rig.redis_server.cpu_times()[:2])
-        measured = measure(
-            [start(system, "slateblend", "monitor"), rig.redis_server], counted, BACKLOG
-        )
+        measured = measure([start(system, command, "monitor"), rig.redis_server], counted, BACKLOG)
         wait_until(lambda: counted() == BACKLOG, "the monitor to finish", seconds=120)
         memory = (system.redis.info("memory")["used_memory"] - before) / counted()
         cpu = (sum(rig.redis_server.cpu_times()[:2]) - cpu_before) / BACKLOG * 1e6
@@ -42,17 +53,12 @@ def run(rig: Rig, rounds: int) -> float:
     """Returns the events per second of the slower of slateblend and the bare loop."""
     results: defaultdict[str, list[Measured]] = defaultdict(list)
     memory, redis_cpu = [], []
-    with rig.system("candidates", "impressions") as backlog:
-        fill(backlog, requests(BACKLOG))
-        # This gives the monitor its input, and the broker's compiler its warm-up.
-        start(backlog, "slateblend")
-        backlog.wait_for_no_lag(seconds=300)
-        backlog.workers[0].process.terminate()
+    with blended_backlog(rig) as backlog:
         for _ in range(rounds):
-            for program in PROGRAMS:
-                results[program].append(_blend(rig, backlog, program))
-            results["two"].append(_blend(rig, backlog, "slateblend", workers=2))
-            measured, bytes_per_request, redis_microseconds = _monitor(rig, backlog)
+            for program, command in PROGRAMS.items():
+                results[program].append(measure_blend(rig, backlog, command))
+            results["two"].append(measure_blend(rig, backlog, COMMAND, workers=2))
+            measured, bytes_per_request, redis_microseconds = measure_monitor(rig, backlog, COMMAND)
             results["monitor"].append(measured)
             redis_cpu.append(redis_microseconds)
             memory.append(bytes_per_request)
