@@ -212,7 +212,7 @@ class ShardBatch:
         return b"".join(
             [
                 self._origin(origin),
-                IMPRESSION.pack(request=request_key(slate.request_id), types=len(counts)),
+                IMPRESSION.pack_in_order(request_key(slate.request_id), len(counts)),
                 *counts,
                 OPEN_REQUEST.pack(
                     minute=_minute(slate.timestamp, origin),
@@ -243,7 +243,7 @@ class ShardBatch:
 
     def _origin(self, origin: Origin) -> bytes:
         source = self._sources.setdefault((origin.topic, origin.partition), len(self._sources))
-        return ORIGIN.pack(source=source, offset=origin.offset, time=origin.timestamp_ms or -1)
+        return ORIGIN.pack_in_order(source, origin.offset, origin.timestamp_ms or -1)
 
     def _named(self, key: bytes, name: object) -> bytes:
         if key not in self._arguments.names:

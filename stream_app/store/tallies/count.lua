@@ -13,13 +13,14 @@ local sources = {}
 for index, source in ipairs(batch.sources) do
   local name, end_offset = source[1], source[2]
   local stored = redis.call('HGET', KEYS[1], name)
-  local before = stored and COUNTED_OFFSET.unpack(stored) or { offset = -1, time = -1, reading_since = 0 }
-  if end_offset <= before.offset and batch.reading_since > before.reading_since then
-    before.offset, before.time = -1, -1
+  local last = stored and COUNTED_OFFSET.unpack(stored) or { offset = -1, time = -1, reading_since = 0 }
+  local offset, time = last.offset, last.time
+  if end_offset <= offset and batch.reading_since > last.reading_since then
+    offset, time = -1, -1
   end
-  local reading_since = math.max(before.reading_since, batch.reading_since)
-  local after = { offset = before.offset, time = before.time, reading_since = reading_since }
-  sources[index] = { name = name, before = before, after = after }
+  local reading_since = math.max(last.reading_since, batch.reading_since)
+  local after = { offset = offset, time = time, reading_since = reading_since }
+  sources[index] = { name = name, before = { offset = offset, time = time }, after = after }
 end
 
 -- Returns whether the record is new, and where its own bytes begin.
@@ -140,8 +141,9 @@ local function count_impression(record, at)
     return false
   end
   local sums = sums_at(header.minute)
-  add(sums, header.series .. NO_TYPE .. SLATES, 1)
-  add_to_experiment(header, header.series .. NO_TYPE .. SLATES, 1)
+  local slates = header.series .. NO_TYPE .. SLATES
+  add(sums, slates, 1)
+  add_to_experiment(header, slates, 1)
   if header.length == 0 then
     add(sums, header.series .. NO_TYPE .. EMPTY_SLATES, 1)
   end
