@@ -28,23 +28,23 @@ class _Row(NamedTuple):
 
 
 class BlendedSlate:
-    """The result of `blend`. Each sequence has one entry per filled position."""
+    """A slate drawn by `blend`. Each sequence has one entry per filled position."""
 
     def __init__(self, slate: Slate[_Row], pools: Pools[_Row], shape: tuple[int, int]) -> None:
         self._slate, self._pools, self._shape = slate, pools, shape
-        #: Where each item stands in the input, so `scores[slate.indices]` are the slate's scores.
+        #: Each item's index in the input, so `scores[slate.indices]` are the slate's scores.
         self.indices: NDArray[np.intp] = np.array([c.number for c in slate.candidates], np.intp)
         self.item_ids: list[Hashable] = [c.item_id for c in slate.candidates]
         self.content_types: list[str] = slate.content_types
-        #: Within the item's type, from 0.
+        #: Each item's rank within its content type, counted from 0.
         self.ranks: NDArray[np.intp] = np.array(slate.ranks, np.intp)
-        #: P(this item at this position), over all the slates that could have been drawn.
-        #: NaN, like `expected_counts`, where no exact value is affordable.
+        #: P(this item at this position), over all the slates that could have been drawn. These and
+        #: `expected_counts` are NaN if exact values would cost too much to compute.
         self.propensities: Floats = np.array(slate.propensities, float)
         #: P(this item here, given the items above it).
         self.step_probabilities: Floats = np.array(slate.step_probabilities)
         self.log_probability: float = slate.log_probability
-        #: The mean number of positions of each type among the candidates.
+        #: The expected number of positions for each content type that has candidates.
         self.expected_counts: dict[str, float] = {
             name: math.nan
             if slate.expected_counts is None
@@ -53,7 +53,11 @@ class BlendedSlate:
         }
 
     def propensity_matrix(self) -> Floats:
-        """[i, j] is the probability that candidate i, in input order, lands at position j."""
+        """Return a matrix whose [i, j] is the probability that candidate i lands at position j.
+
+        Candidates are in input order. Raises ValueError for a softmax slate that is too large for
+        exact propensities.
+        """
         if self._slate.tables is None:
             raise ValueError("exact propensities would cost too much for a softmax of this size")
         matrix = np.zeros(self._shape)
@@ -80,12 +84,14 @@ def blend(
     strategy: str = "multinomial",
     **options: Any,
 ) -> BlendedSlate:
-    """Draw a slate from candidates given as parallel sequences. Raises ValueError.
+    """Draw a slate from candidates that are given as parallel sequences.
 
-    With a `request_id` or a `seed`, the slate is repeatable, and is the one that a worker draws for
-    that request (the seed defaults to 0). With neither, every call draws anew. A score of None or
-    NaN ranks last. With `item_ids`, a repeated item keeps its best score. `options` are the
-    strategy's: protect, lambda_, pins, temperature or weights.
+    With a `request_id` or a `seed`, the slate is reproducible, and is the one that a worker draws
+    for that request (the seed defaults to 0). With neither, every call draws a new slate.
+
+    A score of None or NaN ranks last. With `item_ids`, a repeated item keeps its best score.
+    `options` are passed to the strategy: protect, lambda_, pins, temperature or weights. Raises
+    ValueError if an argument is invalid.
     """
     rows = _read_rows(scores, content_types, item_ids)
     size = _checked_size(slate_size)
@@ -105,9 +111,10 @@ def propensities(
     *,
     strategy: str = "multinomial",
 ) -> dict[str, Floats]:
-    """[rank, position] propensities for each type of the budget, under multinomial or even.
+    """Return a [rank, position] table of propensities for each content type in the budget.
 
-    A table has a row for each of the pool's best `slate_size` items. No scores are needed.
+    A table has a row for each of the pool's best `slate_size` items. `strategy` must be multinomial
+    or even, whose propensities need no scores. Raises ValueError if an argument is invalid.
     """
     check_needs_no_scores(strategy)
     size = _checked_size(slate_size)
@@ -129,7 +136,10 @@ def expected_counts(
     *,
     strategy: str = "multinomial",
 ) -> dict[str, float]:
-    """The mean number of positions of each type of the budget, under multinomial or even."""
+    """Return the expected number of positions for each content type in the budget.
+
+    `strategy` must be multinomial or even. Raises ValueError if an argument is invalid.
+    """
     tables = propensities(budget, pool_sizes, slate_size, strategy=strategy)
     return {name: round(float(table.sum()), 10) for name, table in tables.items()}
 

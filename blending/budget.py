@@ -22,7 +22,8 @@ class Budget(Mapping[str, float]):
     """An immutable mapping from content type to share. The shares sum to one.
 
     Weights may be fractions (``0.7``), counts (``70``) or percentages (``"70%"``), in a mapping or
-    in text. Equal proportions give equal budgets, to the last bit. Raises ValueError.
+    in text. Equal proportions give equal budgets, to the last bit. Invalid weights raise
+    ValueError.
 
     >>> Budget("Music = 70%, podcast = 30%")
     Budget({'music': 0.7, 'podcast': 0.3})
@@ -51,7 +52,11 @@ class Budget(Mapping[str, float]):
 
 
 def read_weights(written: Mapping[Any, Any] | str) -> dict[str, Fraction]:
-    """Validate weights as a person wrote them, and put them on one scale."""
+    """Parse weights as a person wrote them, and return them as exact fractions on one scale.
+
+    The keys are canonical names, and the weights are not normalised. Raises ValueError if the
+    weights are invalid or ambiguous.
+    """
     if not isinstance(written, str) and not hasattr(written, "items"):
         raise ValueError("a budget is a mapping from type to share, or text such as music=70")
     entries = list(_split_text(written) if isinstance(written, str) else written.items())
@@ -110,12 +115,16 @@ def _read_weight(name: str, text: str) -> Fraction:
         raise ValueError(f"{fault}, which is out of range")
     if number < 0:
         raise ValueError(f"{fault}, but a share cannot be negative")
-    # Through the shortest decimal form, so that 0.7 is 7/10 and survives a trip through JSON.
+    # The shortest decimal form makes 0.7 exactly 7/10, and survives a round trip through JSON.
     return Fraction(repr(float(number)))
 
 
 def _on_one_scale(weights: dict[str, Fraction], percentages: set[str]) -> dict[str, Fraction]:
-    """Beside "70%", a plain 30 and a plain 0.3 both mean 30%, because each completes the whole."""
+    """Return weights that mix percentages and plain numbers on a single scale.
+
+    Next to "70%", a plain 30 and a plain 0.3 both mean 30%, because each brings the total to 100%.
+    Raises ValueError if neither reading does.
+    """
     in_percent = sum(weights[name] for name in percentages)
     plain = sum(weights.values()) - in_percent
     if not in_percent or not plain or in_percent + plain == 100:

@@ -1,4 +1,4 @@
-"""Memoising within a number of bytes, since what is cached varies a thousandfold in size."""
+"""A cache that is limited in bytes, because the cached values vary a thousandfold in size."""
 
 import threading
 from collections.abc import Callable, Hashable
@@ -11,7 +11,10 @@ V = TypeVar("V")
 
 
 class BoundedCache(dict[K, V], Generic[K, V]):
-    """`cache[key]` computes what is missing. A hit is a plain dictionary look-up."""
+    """A dict that computes a missing value on look-up, and evicts the oldest entries when full.
+
+    A hit is a plain dictionary look-up. A value larger than `max_bytes` is returned but not stored.
+    """
 
     def __init__(
         self, compute: Callable[[K], V], bytes_of: Callable[[K, V], int], max_bytes: int

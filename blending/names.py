@@ -1,11 +1,11 @@
-"""The one spelling of a content type, surface or market."""
+"""Normalise the names of content types, surfaces and markets, so that each has one spelling."""
 
 import unicodedata
 from enum import Enum
 
 
 def label(value: object) -> str:
-    """A content type or id as a notebook has it: text, bytes, an enum, or a code such as 1.0."""
+    """Return a content type or id as text, given text, bytes, an enum or a number (1.0 is "1")."""
     if isinstance(value, Enum):
         value = value.value if isinstance(value.value, str) else value.name
     if isinstance(value, bytes):
@@ -14,7 +14,7 @@ def label(value: object) -> str:
 
 
 def canonical_name(name: str) -> str:
-    """Drop outer spaces, letter case, and Unicode's variant forms, such as full-width letters."""
+    """Return the name trimmed, case-folded and free of variants such as full-width letters."""
     if name.isascii():
         return name.strip().lower()
     return unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", name).casefold()).strip()

@@ -26,16 +26,22 @@ _score = attrgetter("score")
 
 
 class Pools(NamedTuple, Generic[C]):
-    """What a strategy may show, best first. No item is here twice, and no pool is empty."""
+    """The candidates that a strategy may show, best first, both by type and in one ranking.
+
+    No item appears twice, and no pool is empty.
+    """
 
     by_type: dict[str, list[C]]
     ranked: list[C]
-    # Of every type in the request, including those that the budget hides.
+    # The pool size of every type in the request, including types that the budget hides.
     sizes: dict[str, int]
 
 
 def build_pools(candidates: Sequence[C], budget: Budget | None) -> Pools[C]:
-    """Rank and group candidates. Types with a share of 0 go here, so no strategy can show them."""
+    """Rank the candidates by score, drop repeats, and group them into one pool per content type.
+
+    Types with a share of 0 are removed here, so that no strategy can show them.
+    """
     ranked = _rank(candidates)
     if len({candidate.item_id for candidate in ranked}) < len(ranked):
         ranked = _without_repeats(ranked)
@@ -49,7 +55,7 @@ def build_pools(candidates: Sequence[C], budget: Budget | None) -> Pools[C]:
 
 
 def _rank(candidates: Sequence[C]) -> list[C]:
-    """Best first, unscored last. Python's sort is stable, so ties keep the input order."""
+    """Return the candidates best first and unscored last. Ties keep their input order."""
     try:
         return sorted(candidates, key=_score, reverse=True)
     except TypeError:

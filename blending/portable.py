@@ -28,11 +28,12 @@ _SCALES = np.array([float(f"1e{SIGNIFICANT_DIGITS - power}") for power in range(
 
 @lru_cache(maxsize=4096)
 def log(value: float) -> float:
+    """Return the natural logarithm, with the same bits on every processor."""
     return float(_CONTEXT.ln(Decimal(value)))
 
 
 def exp(values: Floats) -> Floats:
-    """e to each value. Values under -700 count as -700."""
+    """Return e to the power of each value. Values under -700 are treated as -700."""
     values = np.maximum(values, -700.0)
     twos = np.rint(values / float(_LN2))
     remainder = values - twos * _LN2_HEAD - twos * _LN2_TAIL
@@ -44,7 +45,7 @@ def exp(values: Floats) -> Floats:
 
 
 def round_significant(values: Floats) -> Floats:
-    """Round non-negative values, so that 0.7 is logged as 0.7 and a certainty as 1."""
+    """Round non-negative values, so that 0.7 is logged as 0.7 and a certainty as exactly 1."""
     scales = _SCALES[np.searchsorted(_DECADES, values, side="right")]
     rounded: Floats = np.rint(values * scales) / scales
     return rounded

@@ -1,4 +1,4 @@
-"""What a strategy is, and what it returns."""
+"""The interface that every strategy implements, and the slate that it returns."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Generic, NamedTuple, Protocol
@@ -15,6 +15,8 @@ MAX_POSITIONS = 200
 
 
 class MatrixRow(NamedTuple, Generic[C]):
+    """One row of the propensity matrix: a candidate, and its propensity at each position."""
+
     candidate: C
     content_type: str
     rank: int
@@ -27,17 +29,18 @@ class Slate(NamedTuple, Generic[C]):
     candidates: list[C]
     content_types: list[str]
     ranks: list[int]
-    # None, here and in the last two fields, where no exact value is affordable.
+    # These, `expected_counts` and `tables` are None if exact values would cost too much.
     propensities: Sequence[float | None]
     step_probabilities: list[float]
     log_probability: float
-    # A type that is left out expects no position.
+    # A type that is missing here has an expected count of 0.
     expected_counts: Mapping[str, float] | None
-    # [rank, position] for each type that is placed by chance. Other types are placed for certain.
+    # A [rank, position] table of propensities for each type that is placed at random. The other
+    # types are placed deterministically.
     tables: Mapping[str, Floats] | None
 
     def matrix_rows(self, pools: Pools[C], size: int) -> Iterator[MatrixRow[C]]:
-        """The propensities, at all `size` positions, of every item that could have been shown."""
+        """Yield a row of `size` propensities for each item that could have been shown."""
         tables = self.tables or {}
         for name, table in tables.items():
             padded = np.pad(table, ((0, 0), (0, size - table.shape[1])))
@@ -51,19 +54,24 @@ class Slate(NamedTuple, Generic[C]):
 
 
 class Strategy(Protocol):
-    #: Whether its expected counts meet the budget while the pools last.
+    """A method that turns a request's pools into a slate. `STRATEGIES` lists them by name."""
+
+    #: Whether the strategy's expected counts meet the budget, as long as no pool runs out.
     aims_at_budget: bool
-    #: Whether its slates vary by chance. Only such a log supports off-policy evaluation.
+    #: Whether the strategy is stochastic. Off-policy evaluation needs the log of one that is.
     is_random: bool
 
     def draw(
         self, pools: Pools[C], budget: Budget | None, size: int, random: RequestRandom
     ) -> Slate[C]:
-        """Fill up to `size` positions. The same arguments give the same slate."""
+        """Return a slate of up to `size` positions. The same arguments give the same slate."""
 
 
 def certain_slate(candidates: list[C]) -> Slate[C]:
-    """A slate that leaves nothing to chance. Each type's candidates must be its best, in order."""
+    """Return a deterministic slate of these candidates, in which every propensity is 1.
+
+    The candidates of each type must be that type's best, in order, for the ranks to be right.
+    """
     content_types = [canonical_name(candidate.content_type) for candidate in candidates]
     counts = dict.fromkeys(content_types, 0)
     ranks = []

@@ -1,1 +1,1 @@
-"""Holding a budget: the probabilities that make up for requests with too few candidates."""
+"""The controller behind `hold`, which compensates for requests with too few candidates."""

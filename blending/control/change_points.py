@@ -1,7 +1,7 @@
-"""Since when a stream's supply has been as it is now.
+"""Change-point detection: find the request at which a stream's supply last changed.
 
-Requests come in runs: a user's session, or one partition's fetch. So how far a mean can stray by
-chance is measured on blocks of requests, not worked out as if they were independent.
+Requests come in correlated runs, such as a user's session or one partition's fetch. The variance of
+a mean is therefore measured on blocks of requests, instead of assuming independence.
 """
 
 import numpy as np
@@ -14,15 +14,15 @@ _DEVIATIONS = 5.0
 _LEAST_CHANGE = 0.01
 _BLOCKS = (1, 4, 16, 64, 256)
 _LEAST_BLOCKS = 6
-# A long calm must not hide how much the latest requests vary.
+# Shorter spans are measured too, so that a long stable period cannot hide recent variation.
 _SPANS = (100, 400, 1600, 10**9)
 
 
 def long_run_variance(values: Floats) -> Floats:
-    """For each column, n times the variance of a mean over n rows: the largest of some estimates.
+    """Return each column's long-run variance: n times the variance of a mean over n rows.
 
-    Each comes from the steps between neighbouring blocks, less the two largest, so that one real
-    change does not pass for noise.
+    The result is the largest of several estimates. Each uses the differences between neighbouring
+    blocks, without the two largest, so that one real change is not mistaken for noise.
     """
     estimates = [np.zeros(values.shape[1])]
     for span in _SPANS:
@@ -36,7 +36,7 @@ def long_run_variance(values: Floats) -> Floats:
 
 
 def latest_change(values: Floats, variance: Floats) -> int:
-    """The row from which on no column plainly changes."""
+    """Return the index of the row at the latest significant change in any column, or 0."""
     start = 0
     while cut := _strongest_change(values[start:], variance):
         start += cut
@@ -44,6 +44,7 @@ def latest_change(values: Floats, variance: Floats) -> int:
 
 
 def _strongest_change(values: Floats, variance: Floats) -> int:
+    """Return the row that best splits the values into two different means, or 0 if none does."""
     count = len(values)
     cuts = np.arange(LEAST_REQUESTS // 2, count - LEAST_REQUESTS + 1)[:, None]
     if not len(cuts):

@@ -1,8 +1,9 @@
-"""The shares that some requests would be served, under any probabilities.
+"""Forecast the shares that a set of requests would be served under given probabilities.
 
-The solver asks this dozens of times over thousands of requests, which exact tables would make too
-slow. So where a pool can run out under multinomial blending, its race is run, not integrated.
-Impressions get exact propensities all the same, for whatever probabilities the solver returns.
+The solver needs dozens of forecasts over thousands of requests, which is too slow with exact
+propensity tables. So where a pool can run out under multinomial blending, the Poisson race of
+blending/propensity/race.py is simulated instead of integrated. Impressions still get exact
+propensities for whatever probabilities the solver returns.
 """
 
 import numpy as np
@@ -14,7 +15,11 @@ _LEAST_RACES = 100
 
 
 class Forecast:
-    """`pools` is [request, type]. `lengths` include positions that unbudgeted types filled."""
+    """Predicts the served shares of a fixed set of requests, for any sampling probabilities.
+
+    `pools` holds the pool sizes as [request, type]. `lengths` holds the slates' lengths, including
+    the positions that unbudgeted types filled.
+    """
 
     def __init__(self, pools: Floats, lengths: Floats, strategy: str) -> None:
         self._positions = float(lengths.sum())
@@ -26,6 +31,7 @@ class Forecast:
         self._races = _Races(pools[raced], drawn[raced]) if raced.any() else None
 
     def shares(self, probabilities: Floats) -> Floats:
+        """Return each type's expected share of all positions under these probabilities."""
         counts: Floats = _quotas(self._pools, self._drawn, probabilities).sum(axis=0)
         if self._races:
             counts += self._races.total_counts(probabilities)
@@ -33,7 +39,7 @@ class Forecast:
 
 
 def _quotas(pools: Floats, drawn: Floats, probabilities: Floats) -> Floats:
-    """Even blending's, for many requests at once."""
+    """Return each type's expected count under even blending, one row per request."""
     whole = pools == 0
     while True:
         rates = probabilities * ~whole
@@ -46,7 +52,10 @@ def _quotas(pools: Floats, drawn: Floats, probabilities: Floats) -> Floats:
 
 
 class _Races:
-    """Each call uses the same random numbers, so the solver sees a function and not noise."""
+    """A Monte Carlo simulation of multinomial blending, for requests whose pools can run out.
+
+    Every call reuses the same random numbers, so the solver sees a deterministic function.
+    """
 
     def __init__(self, pools: Floats, drawn: Floats) -> None:
         self._requests, width = len(pools), int(drawn.max())
@@ -60,16 +69,24 @@ class _Races:
         self._endless = np.where(self._present[..., None], ticks, np.inf)
 
     def total_counts(self, probabilities: Floats) -> Floats:
-        """The same race with endless pools has a known mean, which cancels most of the luck."""
+        """Return each type's expected count, summed over all the requests.
+
+        The same race with unlimited pools has a known mean. It serves as a control variate, which
+        cancels most of the sampling noise.
+        """
         counts, endless = (self._run(t, probabilities) for t in (self._ticks, self._endless))
         rates = probabilities * self._present
-        luck = endless - rates * (self._drawn / rates.sum(axis=1))[:, None]
-        spread = luck.var(axis=0)
-        shared = ((counts - counts.mean(axis=0)) * (luck - luck.mean(axis=0))).mean(axis=0)
+        sampling_error = endless - rates * (self._drawn / rates.sum(axis=1))[:, None]
+        spread = sampling_error.var(axis=0)
+        shared = (
+            (counts - counts.mean(axis=0)) * (sampling_error - sampling_error.mean(axis=0))
+        ).mean(axis=0)
         slope = np.divide(
             shared, spread, out=np.ones_like(spread), where=endless.any(axis=0) & (spread > 0)
         )
-        totals: Floats = (counts.mean(axis=0) - slope * luck.mean(axis=0)) * self._requests
+        totals: Floats = (
+            counts.mean(axis=0) - slope * sampling_error.mean(axis=0)
+        ) * self._requests
         return totals
 
     def _run(self, ticks: Floats, probabilities: Floats) -> Floats:

@@ -1,7 +1,7 @@
-"""Learns one stream's supply, and says when its probabilities should change.
+"""Learn the supply of one stream of requests, and decide when its probabilities should change.
 
-It looks only at pool sizes, never at what was served. So it keeps no account of old debt, and has
-no feedback loop that could swing.
+The controller looks only at pool sizes, never at what was served. It therefore does not try to make
+up for past shortfalls, and has no feedback loop that could oscillate.
 """
 
 from collections.abc import Mapping
@@ -17,13 +17,15 @@ from blending.control.solver import solve
 from blending.portable import Floats
 
 WINDOW_REQUESTS = 8000
-# A correction needs more evidence than the end of one.
+# Starting a correction takes more requests as evidence than ending one does.
 REQUESTS_TO_CORRECT = 300
 
 _DIGITS = 4
 
 
 class ControllerConfig(NamedTuple):
+    """The fields of a policy that the controller depends on. `cap` is the policy's `hold_cap`."""
+
     budget: Budget
     strategy: str
     cap: float
@@ -31,16 +33,20 @@ class ControllerConfig(NamedTuple):
 
 
 class Solution(NamedTuple):
-    #: None where the budget's own shares will do.
+    """The sampling probabilities that the controller chose, and the forecast behind them."""
+
+    #: None if the budget's own shares need no correction.
     probabilities: Mapping[str, float] | None
     #: The served shares under the best probabilities that the cap allows.
     attainable: Mapping[str, float]
-    #: How far chance may have moved each of those.
+    #: The margin of error of each attainable share.
     margins: Mapping[str, float]
     requests: int
 
 
 class ShareController:
+    """Chooses sampling probabilities that keep one stream's served shares at its budget."""
+
     def __init__(self, config: ControllerConfig) -> None:
         self.config = config
         self._names = [name for name, _ in config.budget.positive]
@@ -55,13 +61,17 @@ class ShareController:
         return WINDOW_REQUESTS * self._window.itemsize
 
     def with_config(self, config: ControllerConfig) -> "ShareController":
-        """What is known of the supply still holds, if the types are the same."""
+        """Return a controller for `config` that keeps the observed supply, if the types match."""
         controller = ShareController(config)
         if controller._names == self._names:
             controller._window = self._window
         return controller
 
     def observe(self, lengths: Floats, pool_sizes: Mapping[str, Floats]) -> None:
+        """Add requests to the window, given their slates' lengths and pool sizes by type.
+
+        The whole batch is ignored if `pool_sizes` lacks a type that has a positive share.
+        """
         if all(name in pool_sizes for name in self._names):
             columns = [np.minimum(pool_sizes[name], lengths) for name in self._names]
             rows = np.zeros(len(lengths), self._window.dtype)
@@ -72,10 +82,14 @@ class ShareController:
     def update(
         self, in_force: Mapping[str, float] | None, *, afresh: bool = False
     ) -> Solution | None:
-        """None if too little is known or, unless `afresh`, if there is no news."""
+        """Return the probabilities to use from now on, given the correction that is `in_force`.
+
+        Returns None if there are too few requests to decide. It also returns None if nothing has
+        changed since the last solution, unless `afresh` is set.
+        """
         supply_level = self._supply_levels()
         variance = long_run_variance(supply_level)
-        # Found anew each time, so a change that turns out to have been a run is taken back.
+        # The change point is recomputed each time, so one that was only a brief run is dropped.
         start = latest_change(supply_level, variance)
         supply_level, requests = supply_level[start:], len(supply_level) - start
         if requests < (LEAST_REQUESTS if in_force else REQUESTS_TO_CORRECT):
@@ -101,7 +115,7 @@ class ShareController:
         def size(probabilities: Floats) -> float:
             return float(np.abs(np.log(probabilities / self._budget)).max())
 
-        # Ending a correction takes a closer fit than not starting one, or it would flap.
+        # Ending a correction needs a closer fit than staying uncorrected, to prevent flapping.
         if within_slack(self._budget, least_slack / 2):
             chosen = None
         elif within_slack(current, slack):
@@ -109,7 +123,7 @@ class ShareController:
         elif requests < REQUESTS_TO_CORRECT and size(best) >= size(current):
             return None
         else:
-            chosen = self._written(best)
+            chosen = self._rounded(best)
         self._last_solved = (chosen, requests, mean)
         return Solution(chosen, self._named(attainable), self._named(2 * noise), requests)
 
@@ -117,7 +131,7 @@ class ShareController:
         return dict(zip(self._names, np.maximum(shares, 0).round(6).tolist(), strict=True))
 
     def _supply_levels(self) -> Floats:
-        """[request, type]: 0 for no candidates, and near 1 for many more than the type's quota."""
+        """Return the supply as [request, type]: 0 for no candidates, near 1 far above the quota."""
         quotas = np.maximum(self._window["length"][:, None] * self._budget, 0.5)
         supply_level: Floats = -np.expm1(-(self._window["pool_sizes"] / quotas))
         return supply_level
@@ -130,8 +144,8 @@ class ShareController:
         grown = not then_requests <= requests < 1.25 * then_requests
         return then_in_force != in_force or grown or bool(moved.any())
 
-    def _written(self, probabilities: Floats) -> dict[str, float]:
-        """In a few digits that sum to one, since every impression carries them."""
+    def _rounded(self, probabilities: Floats) -> dict[str, float]:
+        """Round the probabilities to a few digits that sum to one, to keep impressions small."""
         digits = [Decimal(f"{probability:.{_DIGITS}g}") for probability in probabilities]
         digits[int(probabilities.argmax())] += 1 - sum(digits)
         written = dict(zip(self._names, map(float, digits), strict=True))

@@ -1,4 +1,4 @@
-"""The probabilities under which the served shares come nearest to the budget."""
+"""Solve for the sampling probabilities that bring the served shares closest to the budget."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,17 +8,19 @@ from blending.portable import Floats
 
 _MAX_ROUNDS = 40
 _SETTLED = 5e-4
-# As a part of the type's share.
+# The smallest gain that justifies raising a type's probability, as a fraction of its share.
 _LEAST_GAIN = 0.01
 
 
 def solve(forecast: Forecast, budget: Floats, cap: float) -> Floats:
-    """Each lies between its share over `cap` and its share times `cap`.
+    """Return the sampling probabilities whose forecast shares are closest to the budget.
 
-    Proportional fitting: scale each by how far its type falls short, and repeat. Where a type is
-    out of reach, the others end up over their shares in equal proportion. A type that would gain
-    next to nothing is not raised: that would take room from the others, and flood the page when its
-    supply returns.
+    Each probability lies between its share divided by `cap` and its share times `cap`. The method
+    is iterative proportional fitting: scale each probability by how far its type falls short, and
+    repeat. If one type cannot reach its share, the others exceed theirs in equal proportion.
+
+    A type that would gain almost nothing is not raised. Raising it would take room from the others,
+    and flood the page when its supply returns.
     """
     highest = np.where(_could_gain(forecast, budget, cap), budget * cap, budget)
     probabilities = budget
@@ -32,6 +34,7 @@ def solve(forecast: Forecast, budget: Floats, cap: float) -> Floats:
 
 
 def _could_gain(forecast: Forecast, budget: Floats, cap: float) -> NDArray[np.bool]:
+    """Return, for each type, whether favouring it as far as `cap` allows would raise its share."""
     favoured = budget * (1 + (cap**2 - 1) * np.eye(len(budget)))
     shares = np.array([forecast.shares(weights / weights.sum()) for weights in favoured])
     gains: NDArray[np.bool] = shares.diagonal() - forecast.shares(budget) > _LEAST_GAIN * budget
@@ -39,7 +42,7 @@ def _could_gain(forecast: Forecast, budget: Floats, cap: float) -> NDArray[np.bo
 
 
 def _scaled(weights: Floats, lowest: Floats, highest: Floats) -> Floats:
-    """By the one factor that makes them sum to 1 once they are clipped."""
+    """Return the weights scaled by one common factor and clipped, so that they sum to 1."""
     factors = np.sort(np.concatenate([lowest / weights, highest / weights]))
     sums = np.clip(factors[:, None] * weights, lowest, highest).sum(axis=1)
     scaled: Floats = np.clip(np.interp(1, sums, factors) * weights, lowest, highest)

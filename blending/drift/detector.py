@@ -1,8 +1,10 @@
-"""An e-detector for a share that falls below an edge, and a second one for its return.
+"""An e-detector for a share that falls below a threshold, and a CUSUM test for its recovery.
 
-Each slate is a bet against "the mean share is at or above the edge". While that holds, no bet's
-factor has a mean above 1, so the Shiryaev-Roberts sum of the factors' products takes at least
-FALSE_ALERT_SLATES slates, on average, to reach that number (Shin, Ramdas and Rinaldo).
+The threshold is an edge of the tolerance band. Each slate is a bet against the hypothesis "the mean
+share is at or above the edge", and multiplies the evidence by a factor. While the hypothesis is
+true, no factor has a mean above 1. The Shiryaev-Roberts sum of the factors' products therefore
+takes at least FALSE_ALERT_SLATES slates, on average, to reach that number (Shin, Ramdas and
+Rinaldo).
 """
 
 import math
@@ -16,14 +18,16 @@ from blending.portable import Floats
 
 FALSE_ALERT_SLATES = 1e7
 
-# Bold stakes find a large fall soon, and small ones find a slight fall at all.
+# Large stakes detect a large drop quickly, and small stakes are needed to detect a slight one.
 _STAKES = np.array([0.98, 0.5, 0.15, 0.03])
-# Fractions of the stake that suits a return to the budget, for slates that vary more than chance.
+# These are fractions of the best stake for a return to the budget. The smaller ones suit slates
+# that vary more than independent draws would.
 _RETURN_STAKES = np.array([1.0, 0.3, 0.1, 0.03])
 _ALARM = math.log(FALSE_ALERT_SLATES * len(_STAKES))
 _RETURN = 5.0
-# A drift that stays this near the edge, as a part of the way from the budget to the edge, would
-# seem to end by chance. Its end needs as much evidence as its start did. So does a relapse's.
+# A drift is shallow if its distance below the edge is less than this fraction of the distance from
+# the budget to the edge. It could seem to end by chance, so ending it takes as much evidence as
+# starting it did. The same applies to a drift that returns within _RELAPSE_SLATES.
 _SHALLOW = 0.75
 _RELAPSE_SLATES = 10_000
 _NO_SUM = -700.0
@@ -32,12 +36,15 @@ _DEPTH = 0
 
 
 class Observations(NamedTuple):
-    """Each array has a row per slate. To watch for a rise, pass one minus each share."""
+    """A batch of slates for a detector, with one row per slate in each array.
+
+    The detector looks for a drop. To look for a rise, pass one minus each share, edge and budget.
+    """
 
     shares: Floats
     edges: Floats
     budgets: Floats
-    # From 0 to 1, and not chosen by looking at the share.
+    # Each slate's weight, from 0 to 1. It must not depend on the slate's share.
     weights: Floats
     # A typical slate's number of items.
     length: float
@@ -46,6 +53,8 @@ class Observations(NamedTuple):
 
 
 class Crossing(NamedTuple):
+    """A change in a detector's state: it began or stopped firing at the slate with this index."""
+
     slate: int
     firing: bool
     # The sum of `totals` since the most likely moment of the change.
@@ -59,21 +68,28 @@ def _log_bets(gains: Floats, stakes: Floats) -> Floats:
 
 @dataclass
 class Detector:
-    """Only plain values, so that it can be stored between updates."""
+    """A sequential test of one share against one edge of its tolerance band.
+
+    Its fields are plain values, so that it can be stored between updates.
+    """
 
     firing: bool = False
     log_sums: list[float] = field(default_factory=list)
     # Per stake: the log of the best product of the latest factors, and their slates' sums.
     best_logs: list[float] = field(default_factory=list)
     best_sums: list[list[float]] = field(default_factory=list)
-    # Over the drift: how far below the edge the slates were, less what makes a drift shallow.
+    # The weighted sum, over the drift, of how far the slates were below the limit that _SHALLOW
+    # sets. The drift is deep if this is positive.
     depth: float = 0.0
     slates_in_state: int = 0
     resolved_before: bool = False
     relapsed: bool = False
 
     def update(self, slates: Observations) -> list[Crossing]:
-        """The result does not depend on how a stream is cut into updates."""
+        """Process a batch of slates, and return each point where firing began or stopped.
+
+        The result does not depend on how a stream is divided into batches.
+        """
         shortfall = slates.edges - slates.shares
         depth = slates.weights * (shortfall - _SHALLOW * (slates.budgets - slates.edges))
         columns = np.column_stack([depth, slates.totals])
@@ -87,7 +103,10 @@ class Detector:
         return crossings
 
     def _log_factors(self, slates: Observations, shortfall: Floats, start: int) -> Floats:
-        """[slate, stake]. No factor can be negative, as a share lies between 0 and 1."""
+        """Return the log of each betting factor as [slate, stake], from slate `start` onward.
+
+        No factor can be negative, because a share lies between 0 and 1.
+        """
         edges, weights = slates.edges[start:], slates.weights[start:]
         if not self.firing:
             return _log_bets(weights * shortfall[start:] / (1 - edges), _STAKES)
@@ -95,12 +114,12 @@ class Detector:
         gap = budgets - edges
         spread = budgets * (1 - budgets) / slates.length + gap**2
         stake = np.minimum(0.9, positive_edges * gap / np.maximum(spread, 1e-300))
-        # Where a new budget has no such edge any more, every slate speaks for the return.
+        # If a new budget has removed this edge, every slate counts as evidence of recovery.
         gains = np.where(edges > 0, -stake * shortfall[start:] / positive_edges, 0.5)
         return _log_bets(weights * gains, _RETURN_STAKES)
 
     def _advance(self, logs: Floats, columns: Floats) -> tuple[int, bool]:
-        """Take slates up to the first crossing. Returns their number, and whether there was one."""
+        """Process slates up to the first crossing, and return (slates used, whether it crossed)."""
         stakes = logs.shape[1]
         if not self.best_logs:
             self.log_sums, self.best_logs = [_NO_SUM] * stakes, [0.0] * stakes
@@ -131,13 +150,17 @@ class Detector:
         return stop, crossed
 
     def _has_returned(self, best: Floats, depths: Floats) -> NDArray[np.bool]:
-        """A CUSUM, not a sum of products: it holds no grudge however long the drift has lasted."""
+        """Return, for each row, whether there is enough evidence that the share has recovered.
+
+        This is a CUSUM test, not a sum of products, so the evidence that it needs does not grow
+        with the duration of the drift.
+        """
         evidence = best.max(axis=1)
         since = np.maximum.accumulate(np.where(best <= 0, np.arange(len(best))[:, None], 0))
         stake = best.argmax(axis=1)
         since = since[np.arange(len(best)), stake]
         carried = np.where(since == 0, np.array(self.best_sums)[stake, _DEPTH], 0.0)
-        # The drift's depth leaves out the slates that speak for its end.
+        # The drift's depth excludes the slates that are evidence of its end.
         deep = self.depth + depths[since] - carried > 0
         returned: NDArray[np.bool] = evidence >= np.where(
             deep & (not self.relapsed), _RETURN, _ALARM
@@ -145,6 +168,7 @@ class Detector:
         return returned
 
     def _cross(self, index: int) -> Crossing:
+        """Switch between firing and not firing, reset the evidence, and return the crossing."""
         depth, *totals = self.best_sums[int(np.argmax(self.best_logs))]
         self.firing = not self.firing
         if self.firing:

@@ -1,4 +1,4 @@
-"""Is each type served inside its budget's band, and if not, whose fault is it?"""
+"""Detect when a content type's served share leaves its tolerance band, and find the cause."""
 
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
@@ -24,7 +24,7 @@ _LENGTH_MEMORY_SLATES = 5000
 
 
 class _Totals(NamedTuple, Generic[_Amount]):
-    """What a drift's report is made from: one type's figures for each slate, or their sums.
+    """One type's figures for a drift report, either for each slate or summed over slates.
 
     Detectors store the sums as a list in this order, so new fields go at the end.
     """
@@ -41,9 +41,10 @@ class _Totals(NamedTuple, Generic[_Amount]):
 
 @dataclass(frozen=True)
 class Drift:
-    """A drift begins or changes its cause (`firing`), or ends.
+    """A report that a drift has begun or changed its cause (`firing` is true), or has ended.
 
-    The figures cover the slates since the likely moment of the change.
+    A drift is a content type's share outside the tolerance band around its budget. `budget`,
+    `observed` and `slates` cover the slates since the most likely moment of the change.
     """
 
     content_type: str
@@ -53,13 +54,15 @@ class Drift:
     budget: float
     observed: float
     slates: int
-    #: Which slate of the update gave the last of the evidence.
+    #: The index, within the update, of the slate that completed the evidence.
     index: int
 
 
 @dataclass
 class DriftMonitor:
-    """Watches one stream of slates. Its fields are its private state.
+    """Detects when the served shares in one stream of slates drift away from the budget.
+
+    Its fields are private state.
 
     >>> monitor = DriftMonitor()
     >>> monitor.update({"music": [8] * 500, "podcast": [2] * 500}, "music=80,podcast=20")
@@ -82,10 +85,11 @@ class DriftMonitor:
         *,
         expected: Mapping[Any, ArrayLike] | None = None,
     ) -> list[Drift]:
-        """Take in slates that were made under one budget, and return what began or ended.
+        """Process slates that were served under one budget, and return drifts that began or ended.
 
-        `served` has each type's count on each slate, unbudgeted types included. `expected` has the
-        counts that a blender's probabilities promised; without it, the cause is `ranker`.
+        `served` has each type's count on each slate, including unbudgeted types. `expected` has the
+        expected counts under the blending probabilities; without it, the cause is always `ranker`.
+        `tolerance` is relative to each share. Raises ValueError if an argument is invalid.
         """
         if not 0 < tolerance < 1:
             raise ValueError(f"tolerance is {tolerance}, but must be between 0 and 1")
@@ -106,14 +110,15 @@ class DriftMonitor:
         tolerance: float,
         protected: Container[str] | None = None,
     ) -> list[Drift]:
-        """`update` for arguments that are known to be sound. Private.
+        """Do the work of `update` on arguments that are already validated. This is not public.
 
-        With `protected`, the budget is only a floor, and only for those types.
+        With `protected`, the budget is only a lower bound, and applies only to those types.
         """
         if not lengths.any():
             return []
         typical = self._typical_length(lengths)
-        # A slate counts by its exposure. The cap keeps a rare long one from shrinking every bet.
+        # A slate is weighted by its length. The cap keeps a rare long slate from shrinking every
+        # bet.
         weights = np.minimum(lengths / typical, 1.0)
         zeros, ones, divisors = (
             np.zeros(len(lengths)),
@@ -124,7 +129,8 @@ class DriftMonitor:
         for name in sorted({*budget, *self.under}):
             share = budget.get(name, 0.0)
             count = counts.get(name, zeros)
-            # What the strategy meant to serve. One that ignores the budget means what it serves.
+            # This is the strategy's expected count. For a strategy that ignores the budget, it is
+            # the served count.
             meant = count if promised is None else promised.get(name, zeros)
             totals = np.column_stack(
                 _Totals(
@@ -163,20 +169,20 @@ class DriftMonitor:
     def _new_cause(
         self, key: str, crossings: list[Crossing], totals: Floats, tolerance: float
     ) -> list[Crossing]:
-        """Fires a drift again once another cause has plainly taken it over."""
+        """Return a new firing crossing if another cause now clearly dominates a firing drift."""
         later = totals
         if crossings:
             last = crossings[-1]
             later = totals[last.slate + 1 :]
             self.blame.pop(key, None)
             if last.firing:
-                self.blame[key] = (int(_blame(last.totals).argmax()), last.totals.tolist())
+                self.blame[key] = (int(_gap_by_cause(last.totals).argmax()), last.totals.tolist())
         if key not in self.blame:
             return []
         cause, earlier = self.blame[key]
         fading = (1 - 1 / _CAUSE_MEMORY_SLATES) ** np.arange(len(later), -1, -1)
         recent = fading @ np.vstack([earlier, later])
-        blame, sums = _blame(recent), _Totals(*recent.tolist())
+        blame, sums = _gap_by_cause(recent), _Totals(*recent.tolist())
         count, budgeted = sums.served, sums.budgeted
         same_side = (count > budgeted) == key.startswith("over")
         # Six standard deviations of a count are more than chance can add to a cause.
@@ -186,7 +192,7 @@ class DriftMonitor:
         return [Crossing(len(totals) - 1, True, recent)] if changed else []
 
     def _typical_length(self, lengths: Floats) -> float:
-        """The length of the slate that a random position of late belongs to."""
+        """Update and return the recent mean slate length, with slates weighted by their length."""
         kept = (1 - 1 / _LENGTH_MEMORY_SLATES) ** len(lengths)
         items, squares = self.length_moments
         items = items * kept + float(lengths.sum())
@@ -195,8 +201,8 @@ class DriftMonitor:
         return squares / items
 
 
-def _blame(totals: Floats) -> Floats:
-    """How many positions of the gap from the budget each cause accounts for."""
+def _gap_by_cause(totals: Floats) -> Floats:
+    """Return how many positions of the gap from the budget each of _CAUSES accounts for."""
     sums = _Totals(*totals.tolist())
     gaps = np.array([sums.supply_gap, sums.sampling_gap, sums.ranker_gap])
     return gaps if sums.served > sums.budgeted else -gaps
@@ -208,7 +214,7 @@ def _drift(name: str, direction: Direction, crossing: Crossing) -> Drift:
         name,
         direction,
         crossing.firing,
-        _CAUSES[int(_blame(crossing.totals).argmax())],
+        _CAUSES[int(_gap_by_cause(crossing.totals).argmax())],
         round(sums.budgeted / sums.positions, 9),
         round(sums.served / sums.positions, 9),
         round(sums.slates),
@@ -217,6 +223,7 @@ def _drift(name: str, direction: Direction, crossing: Crossing) -> Drift:
 
 
 def _columns(counts: Mapping[Any, ArrayLike]) -> dict[str, Floats]:
+    """Return the counts as arrays by canonical type name, or raise ValueError if any is invalid."""
     columns = {
         canonical_name(label(name)): np.atleast_1d(np.asarray(column, float))
         for name, column in counts.items()

@@ -1,7 +1,8 @@
-"""Is each type viewed as often as the positions that it was served at lead one to expect?
+"""Detect a content type that is viewed less often than its positions predict.
 
-Only the positions above a slate's deepest view are judged, since the user has surely passed those.
-So neither short supply, nor the luck of the draw, nor how far users read, can blame the client.
+Only the positions above a slate's deepest view are checked, because the user has certainly scrolled
+past those. Short supply, sampling noise and scroll depth therefore cannot be mistaken for a client
+that hides a type.
 """
 
 from collections.abc import Mapping
@@ -17,15 +18,16 @@ from blending.portable import Floats
 
 Flags = NDArray[np.bool]
 
-# The shape of the chances over the positions is learnt slowly. Their level is followed closely,
-# so that a client which starts to lose views of every type is not blamed for one.
+# The position bias (the shape of the view probabilities over positions) is learnt slowly. Their
+# overall level is tracked quickly, so that a client which starts to lose views of every type does
+# not raise an alert for one type.
 _SHAPE_MEMORY_SLATES = 1000
 _LEVEL_MEMORY_SLATES = 30
 _SLATES_TO_LEARN = 50
 
 
 class _ViewTotals(NamedTuple):
-    """One type's figures for each slate, or their sums. Detectors store them in this order."""
+    """One type's view counts, per slate or summed. Detectors store the sums in this order."""
 
     slates: Any
     all_views: Any
@@ -35,17 +37,21 @@ class _ViewTotals(NamedTuple):
 
 @dataclass
 class VisibilityMonitor:
+    """Tests each type's views in one stream of slates, corrected for position bias."""
+
     detectors: dict[str, Detector] = field(default_factory=dict)
-    # By position, with the past fading: how often it was passed, and how often viewed then.
+    # Exponentially decayed counts by position: how often users scrolled past it, and how often it
+    # was viewed when they did.
     passed: list[float] = field(default_factory=list)
     viewed: list[float] = field(default_factory=list)
-    # Of late: views, and the views that the shape predicted.
+    # The recent number of views, and the number that the position bias predicted.
     level: tuple[float, float] = (0.0, 0.0)
 
     def update(self, viewed: Flags, of_type: Mapping[str, Flags], tolerance: float) -> list[Drift]:
-        """Each array is [slate, position].
+        """Process a batch of slates, and return the visibility drifts that began or ended.
 
-        A Drift's `budget` is the share of views that the type's positions should have given it.
+        Each array is [slate, position]. In a returned Drift, `budget` is the share of the views
+        that the type should have had, given its positions.
         """
         passed = np.cumsum(viewed[:, ::-1], axis=1)[:, ::-1] > viewed
         depths = passed.sum(axis=1)
@@ -83,7 +89,7 @@ class VisibilityMonitor:
         return sorted(drifts, key=lambda drift: drift.index)
 
     def _learn_chances(self, passed: Flags, viewed: Flags) -> Floats:
-        """The chance that a position which was passed is viewed, whatever its type."""
+        """Update and return P(viewed | scrolled past) for each position, over all types."""
         slates, positions = int(passed[:, 0].sum()), passed.shape[1]
 
         def updated(past: list[float], flags: Flags) -> Floats:

@@ -1,1 +1,1 @@
-"""Off-policy estimates, and comparisons of live arms. docs/evaluation.md has the methods."""
+"""Off-policy evaluation with IPS and confidence intervals. docs/evaluation.md has the methods."""

@@ -1,4 +1,4 @@
-"""Inverse propensity scoring for slates, in one pass and in bounded memory."""
+"""Inverse propensity scoring (IPS) for slates, in one pass and in bounded memory."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -34,7 +34,7 @@ LEAST_EFFECTIVE_SAMPLES = 50
 
 _MAX_TYPES = 64
 _OTHER = "(other)"
-# More than this, and leaving such slates out could bias the estimate noticeably.
+# Leaving out more than this fraction of the slates or positions could bias the estimate noticeably.
 _MAX_UNSUPPORTED = 0.01
 _LEAST_GROUPS = 10
 _REQUESTS_SAMPLED = 32
@@ -47,10 +47,10 @@ _NO_SUPPORT = (
 )
 _NO_WHOLE_SLATES = (
     "the log has no support for some of the target's whole slates, whose counts it never shows "
-    "together; only the item_position estimators hold"
+    "together; only the item_position estimators are valid"
 )
 _WHY: Mapping[Exclusion, str] = {
-    "deterministic": "their strategy, {}, is deterministic, so they show nothing of other slates",
+    "deterministic": "their strategy, {}, is deterministic, so they say nothing about other slates",
     "no_probabilities": "they have no logged propensities ({})",
     "never_shown": "the target would show what their policy never could ({})",
     "needs_scores": (
@@ -62,35 +62,44 @@ _WHY: Mapping[Exclusion, str] = {
 
 @dataclass(frozen=True)
 class Estimate:
-    """Reward per slate, with a 95% interval."""
+    """One estimator's estimate of the reward per slate, with a 95% confidence interval."""
 
     estimate: float
     interval: tuple[float, float]
     effective_samples: float
-    #: False where the weights are too uneven, or the log too narrow, to trust the interval.
+    #: False if the weights are too uneven, or the log has too little support, to trust the
+    #: confidence interval.
     reliable: bool
     by_type: Mapping[str, tuple[float, tuple[float, float]]]
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """`estimate` and `interval` are those of the default estimator, item-position IPS."""
+    """The result of an off-policy evaluation of one target budget.
+
+    `estimate` is the reward per slate, and `interval` is its 95% confidence interval. Both come
+    from the default estimator, item-position IPS.
+    """
 
     estimate: float
     interval: tuple[float, float]
-    #: By name: item_position, cascade and slate, and each with `_normalised` after it.
+    #: Every estimator by name: item_position, cascade and slate, and a self-normalised version of
+    #: each with the suffix `_normalised`.
     estimators: Mapping[str, Estimate]
-    #: What the same slates earned as they were logged.
+    #: The reward per slate that the same slates earned under the logging policy.
     logged: float
     slates: int
     notes: Sequence[str]
-    #: The part of the target's positions that a log of even blending never shows, and that the
-    #: estimates therefore leave out. Above 1%, none of them is `reliable`.
+    #: The fraction of the target's positions that a log of even blending never shows, and that the
+    #: estimates therefore leave out. Above 1%, no estimate is `reliable`.
     unsupported: float = 0.0
 
 
 class IpsAccumulator:
-    """Sums over [user group, weighting, position], and rewards by type too."""
+    """Accumulates the sums that the IPS estimators need for one target, a batch at a time.
+
+    The sums are indexed [user group, weighting, position]. Rewards are also kept by content type.
+    """
 
     def __init__(self) -> None:
         shape = (USER_GROUPS, len(WEIGHTINGS), 0)
@@ -107,7 +116,11 @@ class IpsAccumulator:
     def add(
         self, slates: Sequence[LoggedSlate], target: Target, arrays: SlateArrays | None = None
     ) -> tuple[SlateArrays, TargetProbabilities] | None:
-        """Returns the usable slates and their probabilities. `arrays` saves building those anew."""
+        """Add a batch of slates, and return the usable ones with their target probabilities.
+
+        Returns None if no slate is usable. `arrays` from an earlier call is reused if it holds the
+        same slates.
+        """
         unknown = {
             name
             for name, _ in target.budget.positive
@@ -156,7 +169,7 @@ class IpsAccumulator:
         return log, wanted
 
     def result(self) -> Evaluation:
-        """Raises CannotEvaluate."""
+        """Return the estimates so far, or raise CannotEvaluate if the log cannot support them."""
         slates = int(self._slates.sum())
         if self._unknown_types:
             raise CannotEvaluate(
@@ -164,7 +177,7 @@ class IpsAccumulator:
             )
         notes = self._notes_on_exclusions(slates)
         if np.count_nonzero(self._slates) < _LEAST_GROUPS:
-            raise CannotEvaluate(f"too few effective samples: {slates} slates, of very few users")
+            raise CannotEvaluate(f"too few effective samples: {slates} slates from very few users")
         estimators = {
             name + suffix: self._estimate(index, normalised=bool(suffix))
             for index, name in enumerate(WEIGHTINGS)
@@ -182,7 +195,7 @@ class IpsAccumulator:
                 f"{default.effective_samples:.0f} for this target; log more, or try a nearer budget"
             )
         if not self._earned:
-            raise CannotEvaluate("none of the usable slates earned anything")
+            raise CannotEvaluate("none of the usable slates earned any reward")
         logged, unsupported = self._logged / slates, round(self._unsupported_positions / slates, 12)
         if unsupported:
             notes.insert(0, _NO_SUPPORT.format(unsupported))
@@ -201,8 +214,10 @@ class IpsAccumulator:
         )
 
     def _notes_on_exclusions(self, slates: int) -> list[str]:
+        """Return notes on the excluded slates, or raise CannotEvaluate if too many are excluded."""
         notes = []
-        # Whole policies can be left out fairly. Slates that were picked by their request cannot.
+        # Excluding all of a policy's slates adds no bias, but excluding slates by their request
+        # does.
         picked = sum(n for (kind, _), n in self.exclusions.items() if kind != "deterministic")
         too_many = picked > _MAX_UNSUPPORTED * (slates + picked)
         for (kind, culprit), count in self.exclusions.most_common(5):
@@ -219,7 +234,7 @@ class IpsAccumulator:
         occupied = self._slates > 0
 
         def all_and_left_out(sums: Floats) -> Floats:
-            """Row 0 has every group, and each later row lacks one."""
+            """Return the total over all groups in row 0, then each leave-one-out total."""
             total = sums[occupied].sum(axis=0)
             return np.concatenate([total[None], total - sums[occupied]])
 
@@ -243,7 +258,7 @@ class IpsAccumulator:
         effective = slates[0] * weight**2 / (positions * self._squares[:, weighting].sum() or 1)
         # The other weightings' mean square is at least that of item-position weights.
         effective = min(effective, slates[0] ** 2 / self._expected_squares)
-        # The weights' mean should be 1. If it is plainly less, the heavy ones have not been seen.
+        # The weights' mean should be 1. If it is clearly less, the log lacks the large weights.
         means = weights.sum(axis=1) / np.maximum(filled.sum(axis=1), 1)
         allowance = 0.02 + 5 * float(np.sqrt(jackknife_variance(means[1:])))
         if WEIGHTINGS[weighting] == DEFAULT_ESTIMATOR:
@@ -264,6 +279,7 @@ def _widened(sums: Floats, width: int) -> Floats:
 def add_to_each(
     accumulators: Sequence[IpsAccumulator], slates: Sequence[LoggedSlate], targets: Sequence[Target]
 ) -> None:
+    """Add the slates to each target's accumulator, reusing their arrays where possible."""
     arrays = None
     for accumulator, target in zip(accumulators, targets, strict=True):
         if used := accumulator.add(slates, target, arrays):
@@ -283,7 +299,11 @@ def sweep(
     *,
     strategy: str = "multinomial",
 ) -> list[Evaluation | CannotEvaluate]:
-    """`evaluate` for several budgets in one pass. An unanswerable one gives its reason."""
+    """Evaluate several budgets in one pass over the slates, and return one result for each.
+
+    Each result is what `evaluate` would return. For a budget that the log cannot evaluate, the
+    result is the CannotEvaluate exception, which is returned instead of raised.
+    """
     check_needs_no_scores(strategy)
     targets, remaining = [Target(Budget(budget), strategy) for budget in budgets], iter(slates)
     accumulators = [IpsAccumulator() for _ in targets]
@@ -295,7 +315,11 @@ def sweep(
 def evaluate(
     slates: Iterable[LoggedSlate], budget: Mapping[Any, Any] | str, *, strategy: str = "multinomial"
 ) -> Evaluation:
-    """What `budget` would have earned, under multinomial or even. Raises CannotEvaluate."""
+    """Estimate from logged slates the reward per slate that `budget` would have earned.
+
+    The estimate uses inverse propensity scoring (IPS). `strategy` is the target's, and must be
+    multinomial or even. Raises CannotEvaluate if the log cannot support an estimate.
+    """
     (result,) = sweep(slates, [budget], strategy=strategy)
     if isinstance(result, CannotEvaluate):
         raise result

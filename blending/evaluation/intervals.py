@@ -1,4 +1,4 @@
-"""Intervals that respect that one user makes many requests.
+"""Confidence intervals that allow for correlation between the requests of one user.
 
 Users are hashed into a fixed number of groups, which are independent of each other however uneven
 the users are. The spread of a statistic when each group is left out in turn (the jackknife) gives
@@ -17,11 +17,12 @@ USER_GROUPS = 128
 
 
 def user_group(unit: str) -> int:
+    """Return the jackknife group that a user, or a request without a user, is hashed into."""
     return hashlib.blake2b(unit.encode(), digest_size=1, person=b"group").digest()[0] % USER_GROUPS
 
 
 def jackknife_variance(left_out: Floats) -> Floats:
-    """From the statistic without each group, along the first axis."""
+    """Return a statistic's variance, given its leave-one-group-out values along the first axis."""
     variance: Floats = (len(left_out) - 1) * left_out.var(axis=0)
     return variance
 

@@ -1,4 +1,4 @@
-"""A logged slate, and whether it can speak for another budget."""
+"""A logged slate, and the check of whether it can be used to evaluate another budget."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,17 +11,19 @@ Exclusion = Literal["deterministic", "no_probabilities", "never_shown", "needs_s
 
 
 class Target(NamedTuple):
+    """The budget and strategy whose reward an off-policy evaluation estimates."""
+
     budget: Budget
     strategy: str = "multinomial"
 
 
 class CannotEvaluate(ValueError):
-    """The log cannot answer. The message says why."""
+    """Raised when the log cannot support an estimate for the target. The message says why."""
 
 
 @dataclass(frozen=True, slots=True)
 class LoggedSlate:
-    """What an impression logged, and what each of its positions earned."""
+    """One logged slate with the reward at each position: the input to `evaluate` and `sweep`."""
 
     content_types: Sequence[str]
     ranks: Sequence[int]
@@ -31,16 +33,20 @@ class LoggedSlate:
     pool_sizes: Mapping[str, int]
     slate_size: int
     strategy: str
-    #: The shares that the slate was drawn by. Under `hold`, these are the corrected ones.
+    #: The sampling probabilities that the slate was drawn with. Under `hold`, these are the
+    #: corrected ones.
     budget: Mapping[str, float]
-    #: The user or, where there is none, the request. One unit's slates may depend on each other.
+    #: The user's id, or the request's if there is no user. One unit's slates may be correlated.
     unit: str
 
     @classmethod
     def from_impression(
         cls, impression: Mapping[str, Any], rewards: Sequence[float]
     ) -> "LoggedSlate":
-        """From an impression's parsed JSON, and one reward for each of its items."""
+        """Build a logged slate from an impression's parsed JSON and one reward for each item.
+
+        Raises ValueError if the numbers of items and rewards differ.
+        """
         items, policy = impression["items"], impression["policy"]
         if len(rewards) != len(items):
             raise ValueError(f"there are {len(items)} items but {len(rewards)} rewards")
@@ -59,23 +65,29 @@ class LoggedSlate:
 
 
 def exclusion_reason(slate: LoggedSlate, target: Budget) -> tuple[Exclusion, str] | None:
-    """Why the slate cannot speak for the target, with the strategy or content type at fault."""
+    """Return why the slate cannot be used to evaluate the target, or None if it can.
+
+    The reason comes with the strategy or content type that is responsible.
+    """
     if slate.strategy not in STRATEGIES or not STRATEGIES[slate.strategy].is_random:
         return "deterministic", slate.strategy
     if None in slate.propensities:
         return "no_probabilities", slate.strategy
     pools, logged = slate.pool_sizes, slate.budget
     drawn = [name for name, _ in target.positive if pools.get(name)]
-    # Softmax draws every type that is not hidden, and blending those that have a share.
+    # Softmax can draw any type that is not hidden, but blending draws only types with a share.
     unnamed_share = 1.0 if slate.strategy == "softmax" else 0.0
     for name in drawn:
         if not logged.get(name, unnamed_share):
             return "never_shown", name
-    stood = slate.strategy == "at_least" and min(slate.step_probabilities, default=1) == 1
-    if stood and sum(map(bool, pools.values())) > 1:
+    kept_ranker_order = (
+        slate.strategy == "at_least" and min(slate.step_probabilities, default=1) == 1
+    )
+    if kept_ranker_order and sum(map(bool, pools.values())) > 1:
         return "never_shown", "slates that at_least left as the ranker had them"
     if sum(pools[name] for name in drawn) < slate.slate_size:
-        # Unnamed types fill the rest by score, which the log knows only if it did just the same.
+        # Unbudgeted types fill the remaining positions by score. The log shows which items those
+        # would be only if the logging policy filled them in the same way.
         fillers = [name for name, size in pools.items() if size and name not in target]
         if fillers and (
             slate.strategy == "softmax"

@@ -1,4 +1,4 @@
-"""What probabilities a target budget would have given the logged slates."""
+"""Compute the probabilities that a target policy would have given to the logged slates."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -42,7 +42,10 @@ class SlateArrays:
 
 
 class TargetProbabilities(NamedTuple):
-    """[slate, position]. Where the target's slate has ended, a step is 1 and a propensity 0."""
+    """The target's probabilities for the logged items, as [slate, position] arrays.
+
+    Past the end of the target's slate, the step probability is 1 and the propensity is 0.
+    """
 
     propensities: Floats
     steps: Floats
@@ -50,7 +53,10 @@ class TargetProbabilities(NamedTuple):
 
 
 def target_probabilities(log: SlateArrays, target: Target) -> TargetProbabilities:
-    """For slates to which `exclusion_reason` has found none."""
+    """Return the target's propensity and step probability for each logged item.
+
+    `log` must hold only slates for which `exclusion_reason` returns None.
+    """
     positive = target.budget.positive
     names = [name for name, _ in positive]
     pools = np.array([[slate.pool_sizes.get(name, 0) for name in names] for slate in log.slates])
@@ -98,6 +104,7 @@ def target_probabilities(log: SlateArrays, target: Target) -> TargetProbabilitie
 
 
 def _even_steps(supply: Supply, names: list[str], kinds: Integers, ranks: Integers) -> Floats:
+    """Return the logged items' step probabilities under even blending, as [slate, position]."""
     allotment, length = ALLOTMENTS[supply], supply[2]
     counts = np.zeros((len(names) + 1, len(allotment.weights)))
     for name, by_outcome in allotment.counts.items():
@@ -113,16 +120,17 @@ def _even_steps(supply: Supply, names: list[str], kinds: Integers, ranks: Intege
 
 
 class Overlap(NamedTuple):
-    """Of the logging policy and the target, over all slates that one request could have had."""
+    """How well the logging policy covers the target, over all possible slates of one request."""
 
-    # The item-position weights' mean square. A sample's own weights look even in just those
-    # samples that lack the rare heavy ones, but this does not depend on the draw.
+    # The expected square of the item-position weights. Observed weights look even in exactly those
+    # samples that miss the rare large ones, whereas this value does not depend on the sample.
     square_weight: float
-    # The part of the target's positions that hold an item which the log never has there.
+    # The fraction of the target's positions with an item that the logging policy never puts there.
     unsupported: float
 
 
 def overlap(slate: LoggedSlate, target: Target) -> Overlap:
+    """Return the overlap of the logging policy and the target, for this slate's request."""
     if slate.strategy == "softmax":
         return Overlap(1.0, 0.0)
     logged = _tables(slate, slate.budget, "even" if slate.strategy == "even" else "multinomial")
@@ -137,7 +145,10 @@ def overlap(slate: LoggedSlate, target: Target) -> Overlap:
 
 
 def unsupported_sums(slates: Sequence[LoggedSlate], target: Target) -> tuple[float, float]:
-    """Of the target's positions, and of its whole slates. Only even blending leaves such gaps."""
+    """Return the unsupported fractions of the target's positions and of its whole slates.
+
+    Each fraction is summed over `slates`. Only slates logged under even blending contribute.
+    """
     alike: defaultdict[Supply, list[LoggedSlate]] = defaultdict(list)
     for slate in slates:
         if slate.strategy == "even":
@@ -150,7 +161,10 @@ def unsupported_sums(slates: Sequence[LoggedSlate], target: Target) -> tuple[flo
 
 
 def _unsupported_counts(logged: Supply, slate: LoggedSlate, target: Target) -> float:
-    """The chance that the target draws counts which the log never has; for multinomial, a bound."""
+    """Return the probability that the target draws counts that the logging policy never draws.
+
+    For a multinomial target, the result is an upper bound.
+    """
     shares, sizes, length = wanted = logged_supply(
         slate.pool_sizes, target.budget, slate.slate_size
     )
@@ -164,6 +178,7 @@ def _unsupported_counts(logged: Supply, slate: LoggedSlate, target: Target) -> f
 
 
 def _outcomes(supply: Supply) -> dict[frozenset[tuple[str, int]], float]:
+    """Return the probability of each set of (type, count) pairs that even blending can draw."""
     allotment = ALLOTMENTS[supply]
     return {
         frozenset(

@@ -1,4 +1,4 @@
-"""Which arm of an experiment a user is in."""
+"""Assign users to the arms of an A/B test."""
 
 import hashlib
 import math
@@ -6,10 +6,11 @@ from collections.abc import Mapping
 
 
 def assign_arm(traffic: Mapping[str, float], salt: str, unit: str) -> str:
-    """Weighted rendezvous hashing: the arms race, each at the rate of its traffic.
+    """Return the arm that `unit` (a user or a request) belongs to, by weighted rendezvous hashing.
 
-    So a change to the split moves only the users that it must. Logged assignments are reproduced
-    from this recipe, so it must never change.
+    Each arm gets an exponential time at the rate of its traffic, and the earliest wins. A change to
+    the split therefore moves as few users as possible. Logged assignments are reproduced with this
+    algorithm, so it must never change.
     """
 
     def finishing_time(arm: str) -> float:

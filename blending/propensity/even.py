@@ -16,24 +16,27 @@ from blending.propensity.multinomial import PropensityTables
 from blending.slate import MAX_POSITIONS
 from blending.supply import Supply
 
-# Quotas are whole numbers of this part of a position, so that 0.1 * 30 is 3 and not a hair more.
+# Quotas are integers with this many units per position, so that 0.1 * 30 is exactly 3.
 _UNITS = 10**12
 _BYTES_PER_TYPE = 700
 
 
 class Allotment(NamedTuple):
-    """An outcome gives each type a count. There are at most as many outcomes as types."""
+    """The outcomes that even blending can draw for one supply, and their probabilities.
 
-    # Each outcome's probability, in units.
+    An outcome gives each type a count. There are at most as many outcomes as types.
+    """
+
+    # Each outcome's probability, multiplied by _UNITS.
     weights: list[int]
     # A uniform number between two edges picks an outcome.
     edges: list[float]
-    # By type, then by outcome.
+    # For each type, its count in each outcome.
     counts: Mapping[str, tuple[int, ...]]
     tables: PropensityTables
 
     def log_probability(self, outcome: int) -> float:
-        """Of any one slate with this outcome's counts."""
+        """Return the log probability of any one slate that has this outcome's counts."""
         counts = [by_outcome[outcome] for by_outcome in self.counts.values()]
         logs = [_log_factorial(count) for count in counts]
         chance = portable.log(self.weights[outcome] / _UNITS)
@@ -41,9 +44,10 @@ class Allotment(NamedTuple):
 
 
 def _allot(supply: Supply) -> Allotment:
-    """Systematic sampling: lay the quotas end to end, and drop a point into each position.
+    """Return the outcomes of rounding the quotas to whole counts by systematic sampling.
 
-    The points lie at one random offset, so a quota of 1.4 covers one of them or two.
+    The quotas are laid end to end, and one point is placed in each position, all at the same random
+    offset. A quota of 1.4 therefore covers either one point or two.
     """
     shares, pool_sizes, length = supply
     names = [name for name, _ in shares]
@@ -67,7 +71,7 @@ def _allot(supply: Supply) -> Allotment:
 
 
 def _quotas(shares: Sequence[float], pool_sizes: Sequence[int], length: int) -> list[int]:
-    """In units. They sum to the length, and none is above its pool's size."""
+    """Return each type's quota in units. They sum to `length`, and none exceeds its pool size."""
     quotas = [size * _UNITS for size in pool_sizes]
     roomy = sorted(range(len(shares)), key=lambda index: pool_sizes[index] / shares[index])
     positions = length
@@ -78,7 +82,7 @@ def _quotas(shares: Sequence[float], pool_sizes: Sequence[int], length: int) -> 
         positions -= pool_sizes[roomy.pop(0)]
     for index in roomy:
         quotas[index] = min(round(shares[index] / total * positions * _UNITS), quotas[index])
-    # What rounding has added or lost goes where it cannot carry a quota past a whole number.
+    # The rounding error goes to quotas that it cannot carry past a whole number.
     for index in sorted(roomy, key=lambda index: abs(quotas[index] % _UNITS - _UNITS // 2)):
         fraction = quotas[index] % _UNITS
         missing = length * _UNITS - sum(quotas)
@@ -87,7 +91,7 @@ def _quotas(shares: Sequence[float], pool_sizes: Sequence[int], length: int) -> 
 
 
 def _table(key: tuple[int, int]) -> Floats:
-    """[rank, position] for a type with this quota, on a slate of this length."""
+    """Return the [rank, position] propensities of a type, given (its quota, the slate's length)."""
     quota, length = key
     floor, fraction = divmod(quota, _UNITS)
     table = np.zeros((floor + bool(fraction), length))
@@ -100,14 +104,18 @@ def _table(key: tuple[int, int]) -> Floats:
 
 
 def _shuffled(count: int, length: int) -> Floats:
-    """Rank m of `count` items is at position j if m of the others are above, and the rest below."""
+    """Return the [rank, position] propensities of `count` items at uniformly random positions.
+
+    The items keep their order, so rank m is at position j if m of them are above j and the rest are
+    below it.
+    """
     ways = _binomials()[:count, :length]
     return ways * ways[::-1, ::-1] / float(math.comb(length, count))
 
 
 @cache
 def _binomials() -> Floats:
-    """[k, n] is n choose k."""
+    """Return a table whose [k, n] is n choose k."""
     rows = [[1] * MAX_POSITIONS]
     for _ in range(MAX_POSITIONS - 1):
         rows.append([0, *accumulate(rows[-1][:-1])])

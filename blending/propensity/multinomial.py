@@ -18,6 +18,8 @@ _BYTES_PER_TYPE = 512
 
 
 class PropensityTables(NamedTuple):
+    """Each content type's propensities and expected count, for one supply."""
+
     # Read-only [rank, position] arrays.
     by_type: Mapping[str, Floats]
     expected_counts: Mapping[str, float]
@@ -45,13 +47,15 @@ MULTINOMIAL_TABLES = BoundedCache(
 
 
 def _compute(shares: list[float], pool_sizes: tuple[int, ...], length: int) -> list[Floats]:
+    """Return one [rank, position] table per pool, in closed form if no pool can run out."""
     short = [index for index, size in enumerate(pool_sizes) if size < length]
     deep = [index for index, size in enumerate(pool_sizes) if size >= length]
     deep_shares = [shares[index] for index in deep]
     if not short:
         return list(_closed_form(deep_shares, length))
 
-    # Pools that cannot run out race as one, and then divide its positions by the closed form.
+    # Pools that cannot run out are merged into one for the race. The closed form then divides the
+    # merged pool's positions among them.
     rates = [shares[index] for index in short]
     sizes = [pool_sizes[index] for index in short]
     if deep:
@@ -67,10 +71,13 @@ def _compute(shares: list[float], pool_sizes: tuple[int, ...], length: int) -> l
 
 
 def _closed_form(shares: list[float], length: int) -> Floats:
-    """The paper's binom(position, p).pmf(rank) * p by Pascal's rule, as [type, rank, position]."""
+    """Return the propensities as [type, rank, position], for pools that cannot run out.
+
+    This is the paper's binom(position, p).pmf(rank) * p, computed by Pascal's rule.
+    """
     total = math.fsum(shares)
     hit = np.array([[share / total] for share in shares])
-    # Summing the others keeps the digits that 1 - p would cancel.
+    # Summing the other shares avoids the loss of precision in 1 - p.
     miss = np.array([[math.fsum([*shares, -share]) / total] for share in shares])
     by_position = np.zeros((length, len(shares), length))
     by_position[0, :, :1] = hit
@@ -82,7 +89,11 @@ def _closed_form(shares: list[float], length: int) -> Floats:
 
 
 def _divide(merged: Floats, within: Floats) -> Floats:
-    """Sum over the merged pool's turns: P(rank takes that turn) * P(that turn is at position)."""
+    """Split the merged pool's table into a [rank, position] table for each type in it.
+
+    Each entry is a sum over the merged pool's turns of P(the rank takes that turn) * P(that turn is
+    at the position).
+    """
     tables = np.zeros_like(within)
     for turn in range(len(merged)):
         tables[:, : turn + 1, turn:] += within[:, : turn + 1, turn, None] * merged[turn, turn:]

@@ -27,7 +27,10 @@ _TIMES_AT_ONCE = 80
 
 
 def race_tables(rates: list[float], sizes: list[int], length: int) -> list[Floats]:
-    """One [rank, position] table per pool. Needs two pools or more, and sum(sizes) >= length."""
+    """Return one [rank, position] table of propensities for each pool.
+
+    There must be at least two pools, and sum(sizes) must be at least `length`.
+    """
     total = math.fsum(rates)
     rates = [rate / total for rate in rates]
     times, widths = _quadrature(length, _slowest_pace(rates, sizes, length))
@@ -43,21 +46,22 @@ def race_tables(rates: list[float], sizes: list[int], length: int) -> list[Float
 
 
 def _others(ticks: list[Floats], length: int) -> list[Floats]:
-    """For each pool, the distribution of the other pools' total."""
+    """Return, for each pool, the distribution of the total ticks of all the other pools."""
 
     def combine(first: Floats, second: Floats) -> Floats:
         return _convolve(first, second, length)
 
-    # The pools before each pool, and after it, share their partial sums.
+    # Prefix and suffix convolutions are computed once, and shared between the pools.
     before = list(accumulate(ticks[:-1], combine))
     after = list(accumulate(ticks[:0:-1], combine))[::-1]
     return [after[0], *map(combine, before, after[1:]), before[-1]]
 
 
 def _slowest_pace(rates: list[float], sizes: list[int], length: int) -> float:
-    """A lower bound on the joint rate of the pools still running while a position is open.
+    """Return a lower bound on the total rate of the non-empty pools until the slate is full.
 
-    It spends the ticks where they stop the most rate, as in the fractional knapsack problem.
+    The bound assigns the ticks to the pools where they remove the most rate, as in the fractional
+    knapsack problem.
     """
     ticks_left = length - 1
     running = []
@@ -69,7 +73,7 @@ def _slowest_pace(rates: list[float], sizes: list[int], length: int) -> float:
 
 
 def _quadrature(length: int, slowest_pace: float) -> tuple[Floats, Floats]:
-    """Times and weights that reach past the moment when the slowest slate is surely full."""
+    """Return integration times and weights that extend until the slate is almost surely full."""
     times, widths = _quadrature_nodes(length)
     horizon = (length + 8 * math.sqrt(length) + 28) / slowest_pace
     count = int(np.searchsorted(times, horizon)) + 1
@@ -77,13 +81,13 @@ def _quadrature(length: int, slowest_pace: float) -> tuple[Floats, Floats]:
 
 
 def time_step(length: int) -> float:
-    """In log t. It keeps the relative error of the integrals under 1e-12."""
+    """Return the integration step in log t that keeps the relative error under 1e-12."""
     return 0.75 / math.sqrt(length + 10)
 
 
 @lru_cache(maxsize=256)
 def _quadrature_nodes(length: int) -> tuple[Floats, Floats]:
-    """The trapezoid rule in v, for t = scale · exp(v - exp(-v)).
+    """Return the times and weights of the trapezoid rule in v, for t = scale · exp(v - exp(-v)).
 
     The integrand is made of bumps t^a·exp(-r·t) with a < length and r <= 1. In log t they are at
     least 1/√length wide, which sets the step. Bumps near t = 0 are broad, so the nodes thin out.
@@ -99,7 +103,7 @@ def _quadrature_nodes(length: int) -> tuple[Floats, Floats]:
 def _tick_distributions(
     rates: list[float], sizes: list[int], length: int, times: Floats
 ) -> list[Floats]:
-    """For each pool, the distribution of min(Poisson(rate · t), size), below `length`."""
+    """Return each pool's distribution of min(Poisson(rate · t), size), below `length`."""
     longest_short = max(size for size in sizes if size < length)
     terms = max(length, longest_short + round(8 * math.sqrt(longest_short)) + 12)
     means = np.multiply.outer(rates, times)
@@ -122,7 +126,7 @@ def _tick_distributions(
 
 
 def _convolve(first: Floats, second: Floats, length: int) -> Floats:
-    """The distribution of the sum of two independent counts, below `length`."""
+    """Return the distribution of the sum of two independent counts, for sums below `length`."""
     short, long = (first, second) if len(first) <= len(second) else (second, first)
     counts = min(length, len(short) + len(long) - 1)
     if short.size * counts <= _ONE_CALL_ELEMENTS:
@@ -136,14 +140,14 @@ def _convolve(first: Floats, second: Floats, length: int) -> Floats:
 
 
 def _trimmed(distribution: Floats) -> Floats:
-    """Without its highest counts, where those are impossible at all of these times."""
+    """Return the distribution without trailing counts that have probability 0 at every time."""
     if distribution[-1, -1]:
         return distribution
     return distribution[: np.flatnonzero(distribution.any(axis=1)).max(initial=0) + 1]
 
 
 def _integrate(own: Floats, others: Floats, table: Floats) -> None:
-    """table[rank, position] += Σ over time of own[rank] · others[position - rank]."""
+    """Add the sum over time of own[rank] · others[position - rank] to table[rank, position]."""
     length = table.shape[1]
     if own.size * length <= _ONE_CALL_ELEMENTS:
         table[: len(own)] += (own[:, None] * _shifted(others, len(own), length)).sum(axis=2)
@@ -153,7 +157,7 @@ def _integrate(own: Floats, others: Floats, table: Floats) -> None:
 
 
 def _shifted(distribution: Floats, shifts: int, counts: int) -> Floats:
-    """A view whose [shift, count] is distribution[count - shift], and 0 outside of it."""
+    """Return a view whose [shift, count] is distribution[count - shift], or 0 if out of range."""
     padded = np.zeros((shifts - 1 + counts, distribution.shape[1]))
     padded[shifts - 1 : shifts - 1 + len(distribution)] = distribution
     row, item = padded.strides

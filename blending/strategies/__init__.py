@@ -38,18 +38,23 @@ _OPTIONS = {name: inspect.signature(kind).parameters for name, kind in STRATEGIE
 
 
 def options_of(name: str) -> list[str]:
+    """Return the names of a strategy's options, or raise ValueError for an unknown strategy."""
     if name not in STRATEGIES:
         raise ValueError(f"{name!r} is not a strategy: choose from {', '.join(STRATEGIES)}")
     return list(_OPTIONS[name])
 
 
 def check_needs_no_scores(name: str) -> None:
+    """Raise ValueError unless the strategy's propensities can be computed without scores."""
     if name not in TABLES_BY_STRATEGY:
         raise ValueError(f"strategy is {name!r}, but must be {' or '.join(TABLES_BY_STRATEGY)}")
 
 
 def strategy_named(name: str, **options: Any) -> Strategy:
-    """Raises ValueError."""
+    """Return the strategy with this name, configured with `options`.
+
+    Raises ValueError for an unknown name, or an option that is unknown, missing or invalid.
+    """
     if unknown := options.keys() - options_of(name):
         raise ValueError(f"the strategy {name} takes no {min(unknown)}")
     for option, parameter in _OPTIONS[name].items():

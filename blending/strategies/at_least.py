@@ -9,11 +9,13 @@ from blending.randomness import RequestRandom
 from blending.slate import Slate, certain_slate
 from blending.strategies.multinomial import Multinomial
 
-# 0.28 * 25 is a hair above 7 in floating point. Real gaps from a whole count are far larger.
+# In floating point, 0.28 * 25 is slightly above 7. A real shortfall is far larger than this.
 _ROUNDING = 1e-13
 
 
 class AtLeast:
+    """Keeps the ranker's slate if each protected type has its share, and blends otherwise."""
+
     aims_at_budget = True
     is_random = True
 

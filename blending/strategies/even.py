@@ -7,7 +7,7 @@ quota as its mean. With podcasts at 20% and seven positions, the quota is 1.4:
     40% of slates   5 music, 2 podcasts   in any of 21
 
 A pool that is smaller than its quota is shown whole, and the other types divide the rest by their
-shares. quotas.py has that arithmetic.
+shares. blending/propensity/even.py computes the quotas.
 """
 
 from bisect import bisect_right
@@ -21,6 +21,8 @@ from blending.supply import fill_with_unbudgeted, supply_in
 
 
 class Even:
+    """Gives each type its quota of positions, randomly rounded, in a uniformly random order."""
+
     aims_at_budget = True
     is_random = True
 
@@ -41,8 +43,8 @@ class Even:
 
         candidates, content_types, ranks, propensities, steps = [], [], [], [], []
         taken = dict.fromkeys(tables, 0)
-        # The items above do not yet tell which outcome was drawn, so a step weighs all that are
-        # still possible. These are whole numbers, and so exact.
+        # The items above do not reveal which outcome was drawn, so a step probability averages over
+        # all outcomes that are still possible. The weights are integers, so this is exact.
         weights = allotment.weights
         total = sum(weights)
         for position, uniform in enumerate(uniforms):

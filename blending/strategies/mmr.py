@@ -14,6 +14,8 @@ from blending.slate import Slate, certain_slate
 
 
 class Mmr:
+    """Picks items greedily by score, with a penalty for types that are already on the slate."""
+
     aims_at_budget = False
     is_random = False
 
@@ -25,8 +27,8 @@ class Mmr:
     def draw(
         self, pools: Pools[C], budget: Budget | None, size: int, random: RequestRandom
     ) -> Slate[C]:
-        # A type's penalty is the same for all its items, so only each pool's best can win.
-        # And unseen types go by score, so no type beyond the first `size` can get a position.
+        # A type's penalty is the same for all its items, so only each pool's best can win. Types
+        # not yet shown compete on score alone, so only the first `size` types can get a position.
         queues: dict[str, list[tuple[int, C]]] = {}
         for place, candidate in enumerate(pools.ranked):
             name = canonical_name(candidate.content_type)
@@ -36,7 +38,7 @@ class Mmr:
         slate: list[C] = []
 
         def merit(name: str) -> tuple[bool, float, int]:
-            """Unscored items come last, and ties go to the ranker's order."""
+            """Return a sort key for a type's next item: unscored last, ties in ranker order."""
             place, candidate = queues[name][taken[name]]
             relevance = self._lambda * (candidate.score or 0) if self._lambda else 0.0
             penalty = (1 - self._lambda) * taken[name] / len(slate) if slate else 0.0

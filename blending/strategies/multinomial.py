@@ -24,6 +24,8 @@ from blending.supply import Shares, fill_with_unbudgeted, supply_in
 
 
 class Multinomial:
+    """Samples a content type for each position, and takes that type's best remaining candidate."""
+
     aims_at_budget = True
     is_random = True
 
@@ -62,7 +64,10 @@ class Multinomial:
 
 
 class _Categorical(NamedTuple):
-    """A uniform number between two edges picks an outcome: a type, its probability and its log."""
+    """A categorical distribution over content types, sampled by bisecting `edges`.
+
+    Each outcome is a type, its probability, and the logarithm of that probability.
+    """
 
     edges: list[float]
     outcomes: list[tuple[str, float, float]]

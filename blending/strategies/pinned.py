@@ -16,7 +16,11 @@ from blending.slate import MAX_POSITIONS, Slate, certain_slate
 
 
 class _Pin(NamedTuple):
-    """A bare name sets both, and is a type wherever the budget or the request has such a type."""
+    """What a position is pinned to: a content type, an item, or an item of a given type.
+
+    A bare name sets both fields. It means a type if the budget or the request has a type of that
+    name, and an item id otherwise.
+    """
 
     content_type: str | None
     item_id: str | None
@@ -24,6 +28,8 @@ class _Pin(NamedTuple):
 
 
 class Pinned:
+    """Fills the pinned positions with their types or items, and the other positions by score."""
+
     aims_at_budget = False
     is_random = False
 
@@ -37,7 +43,7 @@ class Pinned:
     ) -> Slate[C]:
         length = min(size, len(pools.ranked))
         types = [canonical_name(candidate.content_type) for candidate in pools.ranked]
-        # Both by position. Items are known by their place in the ranker's order.
+        # Both dicts are keyed by position. An item is identified by its index in `pools.ranked`.
         items: dict[int, int] = {}
         wanted_types: dict[int, str] = {}
         places: dict[tuple[str | None, str | None], int] = {}
@@ -79,7 +85,10 @@ class Pinned:
 
 
 def _places(ranked: list[C], types: list[str]) -> dict[tuple[str | None, str | None], int]:
-    """By type and id, and by the id alone, for which the best-scored item stands."""
+    """Return each item's index in `ranked`, keyed by (type, id) and by (None, id).
+
+    If several types share an id, (None, id) refers to the item with the best score.
+    """
     places: dict[tuple[str | None, str | None], int] = {}
     for place, (candidate, name) in enumerate(zip(ranked, types, strict=True)):
         places[name, label(candidate.item_id)] = place

@@ -1,4 +1,4 @@
-"""The ranker's own order, whatever the types."""
+"""The baseline strategy: sort by the ranker's score, and ignore content types."""
 
 from blending.budget import Budget
 from blending.pools import C, Pools

@@ -1,6 +1,7 @@
 """Repeated softmax sampling: each position draws a remaining item by exp(score / temperature).
 
-This is race.py's race with every item a pool of its own, which rings once at an exponential time:
+The propensities come from the race in blending/propensity/race.py, with every item in a pool of its
+own. Each item has a clock that rings once, at an exponentially distributed time:
 
     P(item i at position j) = ∫ rate_i · exp(-rate_i·t) · P(j of the others have rung by t) dt
 """
@@ -17,16 +18,19 @@ from blending.propensity.race import time_step
 from blending.randomness import RequestRandom
 from blending.slate import Slate, certain_slate
 
-# A gap between neighbouring logits is cut to this. Odds of e^-40 are finer than the random numbers,
-# so no draw changes, and scores of any size stay finite.
+# A gap between neighbouring logits is capped at this, so that scores of any size stay finite. No
+# draw changes, because odds of e^-40 are below the resolution of the random numbers.
 _WIDEST_GAP = 40.0
-# Items * positions² * times. Past it, about a fifth of a second, propensities are left unknown.
+# The limit on items * positions² * integration times, which is about a fifth of a second of work.
+# Above it, propensities are not computed.
 _MAX_WORK = 1e8
 _MAX_ITEMS = 2000
 _RESCALE_BELOW = 1e-100
 
 
 class Softmax:
+    """Samples items without replacement, in proportion to exp(score / temperature)."""
+
     aims_at_budget = False
     is_random = True
 
@@ -44,7 +48,7 @@ class Softmax:
         logits = self._logits(scores)
         length, drawn_length = min(size, len(pools.ranked)), min(size, len(scores))
         places, steps = _sample(logits, random.uniforms(drawn_length))
-        # Unscored items follow all the others, for certain.
+        # Unscored items always come after all the scored ones.
         places += range(drawn_length, length)
         steps += [1.0] * (length - drawn_length)
 
@@ -76,7 +80,7 @@ class Softmax:
         )
 
     def _logits(self, best_first: list[float]) -> Floats:
-        """They fall from 0."""
+        """Return the logits of scores in descending order, shifted so that the first is 0."""
         finite = np.clip(best_first, -8e307, 8e307)
         with np.errstate(over="ignore"):
             gaps = np.minimum((finite[:-1] - finite[1:]) / self._temperature, _WIDEST_GAP)
@@ -84,6 +88,7 @@ class Softmax:
 
 
 def _sample(logits: Floats, uniforms: list[float]) -> tuple[list[int], list[float]]:
+    """Sample one item per uniform number, and return their indices and step probabilities."""
     is_left = np.ones(len(logits), bool)
     weights = portable.exp(logits)
     places, steps = [], []
@@ -99,7 +104,7 @@ def _sample(logits: Floats, uniforms: list[float]) -> tuple[list[int], list[floa
 
 
 def _marginals(logits: Floats, length: int) -> Floats | None:
-    """[item, position], or None where that would cost too much."""
+    """Return the propensities as [item, position], or None if they would cost too much."""
     # The trapezoid rule in v, for log t = v - exp(-v), with time scaled so that the rates sum to 1.
     log_rates = logits - portable.log(float(portable.exp(logits).sum()))
     step = time_step(length)
@@ -115,7 +120,7 @@ def _marginals(logits: Floats, length: int) -> Floats | None:
         means = portable.exp(np.minimum(np.add.outer(log_rates, v - squeeze), 6.5))
         silent = portable.exp(-means)
         silent[silent < 1e-150] = 0.0
-        # 1 - exp(-x) would lose a small x's digits.
+        # For a small x, the series is more precise than 1 - exp(-x).
         series = means * (1 - means / 2 * (1 - means / 3 * (1 - means / 4)))
         rung = np.where(means < 1e-3, series, 1 - silent)
         before = _counts_before(silent, rung, length)
@@ -129,7 +134,7 @@ def _marginals(logits: Floats, length: int) -> Floats | None:
 
 
 def _counts_before(silent: Floats, rung: Floats, length: int) -> Floats:
-    """[item, count, time]: the chance that so many of the items before this one have rung."""
+    """Return P(exactly `count` of the earlier items have rung), as [item, count, time]."""
     counts = np.zeros((len(silent), length, silent.shape[1]))
     counts[0, 0] = 1.0
     for item in range(1, len(silent)):

@@ -15,6 +15,8 @@ from blending.slate import Slate, certain_slate
 
 
 class Weighted:
+    """Sorts the candidates by score, after scaling each score by its content type's weight."""
+
     aims_at_budget = False
     is_random = False
 

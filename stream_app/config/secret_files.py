@@ -13,7 +13,11 @@ _MAX_BYTES = 64 * 2**10
 
 
 def read_secret_files(variables: Iterable[str]) -> dict[str, str]:
-    """By variable, the content of the file that `VARIABLE_FILE` names. Raises UserError."""
+    """Return the content of the file that `VARIABLE_FILE` names, for each variable that has one.
+
+    Raises UserError if both forms of a variable are set, or if a file is unreadable, empty, too
+    large or not text.
+    """
     environment = {name.upper(): value.strip() for name, value in os.environ.items()}
     secrets = {}
     for variable in variables:
@@ -25,7 +29,10 @@ def read_secret_files(variables: Iterable[str]) -> dict[str, str]:
 
 
 def _read(variable: str, path: Path) -> str:
-    """The path stays out of the messages: someone may have put the secret itself there."""
+    """Return the trimmed text of a secret file, or raise UserError.
+
+    Messages omit the path, because someone may have set the variable to the secret itself.
+    """
     try:
         with path.open("rb") as file:
             data = file.read(_MAX_BYTES + 1)

@@ -106,7 +106,7 @@ class Settings(BaseSettings):
     @field_validator("*", mode="before")
     @classmethod
     def _trimmed(cls, value: Any) -> Any:
-        """An env file saved on Windows leaves a carriage return on each value."""
+        """Strip white space, such as the carriage returns of an env file saved on Windows."""
         return value.strip() if isinstance(value, str) else value
 
     @field_validator("redis_url")
@@ -114,7 +114,7 @@ class Settings(BaseSettings):
     def _redis_url(cls, url: SecretStr) -> SecretStr:
         try:
             parts = urlsplit(url.get_secret_value())
-            # Anything looser would take part of a password for the address, and show it.
+            # A looser check could mistake part of a password for the address, and then display it.
             on_network = parts.hostname and re.fullmatch(r"(/\d*)?", parts.path) and parts.port != 0
             is_socket = parts.scheme == "unix" and "@" not in parts.path
             stray = parts.fragment or "@" in parts.query
@@ -156,7 +156,10 @@ class Settings(BaseSettings):
             ),
             (self.kafka_key_file and not self.kafka_cert_file, "$KAFKA_CERT_FILE is missing"),
             (self.redis_key_file and not self.redis_cert_file, "$REDIS_CERT_FILE is missing"),
-            (self.redis_cluster and self.redis_sentinels, "set $REDIS_CLUSTER or $REDIS_SENTINELS"),
+            (
+                self.redis_cluster and self.redis_sentinels,
+                "set $REDIS_CLUSTER or $REDIS_SENTINELS, not both",
+            ),
             (
                 apart and self.redis_url.get_secret_value().startswith("unix"),
                 "under Sentinel or in a Cluster, $REDIS_URL cannot be a socket",
@@ -172,7 +175,10 @@ class Settings(BaseSettings):
 
     @property
     def kafka_protocol(self) -> Protocol:
-        """A password is sent without TLS only where that was asked for."""
+        """Return the Kafka security protocol, inferred from the credentials if it is not set.
+
+        A password is sent without TLS only if the setting explicitly asks for that.
+        """
         if self.kafka_security_protocol:
             return self.kafka_security_protocol
         if self.kafka_username:
@@ -194,11 +200,12 @@ class Settings(BaseSettings):
         return self.redis_url.get_secret_value().startswith("rediss")
 
     def topic(self, kind: str) -> str:
+        """Return the name of the topic for one of TOPIC_KINDS, by default `<namespace>.<kind>`."""
         return getattr(self, f"{kind.replace('-', '_')}_topic") or f"{self.namespace}.{kind}"
 
     @property
     def redis_address(self) -> str:
-        """Safe to show: it has no password."""
+        """Return the address of Redis or its Sentinels, without credentials, for display."""
         parts = urlsplit(self.redis_url.get_secret_value())
         own = f"{parts.hostname}:{parts.port or 6379}" if parts.hostname else parts.path
         return self.redis_sentinels or own
@@ -208,7 +215,7 @@ def _is_secret(annotation: Any) -> bool:
     return annotation is SecretStr or any(map(_is_secret, get_args(annotation)))
 
 
-#: By variable, each setting that may also come from a file.
+#: The settings that may also be read from a file, keyed by their environment variable.
 SECRETS = {
     ENV_PREFIX + name.upper(): name
     for name, field in Settings.model_fields.items()
@@ -217,6 +224,7 @@ SECRETS = {
 
 
 def load_settings() -> Settings:
+    """Read the settings from the environment and secret files, or raise UserError."""
     secrets: dict[str, Any] = {SECRETS[v]: text for v, text in read_secret_files(SECRETS).items()}
     try:
         return Settings(**secrets)

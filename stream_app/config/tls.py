@@ -1,4 +1,4 @@
-"""TLS for Kafka and Redis alike: the files that the settings name, and why a handshake failed."""
+"""TLS for Kafka and Redis: load the configured certificates, and explain failed handshakes."""
 
 import ssl
 from pathlib import Path
@@ -13,7 +13,9 @@ _EXPIRED, _WRONG_NAME = {9, 10}, {62, 64}
 
 
 class TlsFiles(NamedTuple):
-    # Of the settings' names, such as SLATEBLEND_KAFKA_.
+    """The TLS settings for one service, Kafka or Redis."""
+
+    # The prefix of the settings' names, such as SLATEBLEND_KAFKA_, for use in messages.
     prefix: str
     ca_file: Path | None
     certificate: Path | None
@@ -21,7 +23,10 @@ class TlsFiles(NamedTuple):
     key_password: SecretStr | None
 
     def context(self) -> ssl.SSLContext:
-        """It verifies the server's certificate and name. Raises UserError."""
+        """Return an SSL context that verifies the server's certificate and host name.
+
+        Raises UserError if a certificate or key cannot be loaded.
+        """
         try:
             context = ssl.create_default_context(cafile=self.ca_file)
         except ssl.SSLError:
@@ -34,23 +39,26 @@ class TlsFiles(NamedTuple):
             except ssl.SSLError:
                 raise UserError(
                     f"{self.prefix}CERT_FILE and {self.prefix}KEY_FILE are not a PEM certificate "
-                    f"and its key, or the key needs another {self.prefix}KEY_PASSWORD"
+                    f"and its key, or the key needs a different {self.prefix}KEY_PASSWORD"
                 ) from None
         return context
 
     def explain_certificate_error(self, error: BaseException) -> str | None:
-        """What follows the server's name in a sentence, if a certificate is at fault."""
+        """Return the problem and its fix if a certificate caused `error`, and None otherwise.
+
+        The text is worded to follow the server's name in a sentence.
+        """
         for cause in causes_of(error):
             if isinstance(cause, ssl.SSLCertVerificationError):
                 if cause.verify_code in _EXPIRED:
-                    remedy = "renew it, or set this machine's clock"
+                    remedy = "renew it, or correct this machine's clock"
                 elif cause.verify_code in _WRONG_NAME:
                     remedy = "connect by a name that it lists"
                 else:
-                    remedy = f"set {self.prefix}CA_FILE to the authority that signed it"
+                    remedy = f"set {self.prefix}CA_FILE to the certificate authority that signed it"
                 why = cause.verify_message.rstrip(".")
                 return f"has a certificate that cannot be trusted ({why}): {remedy}"
-            if isinstance(cause, ssl.SSLError) and _is_about_ours(str(cause).lower()):
+            if isinstance(cause, ssl.SSLError) and _rejects_client_certificate(str(cause).lower()):
                 return f"wants a client certificate that it trusts: {self.client_remedy}"
         return None
 
@@ -60,5 +68,5 @@ class TlsFiles(NamedTuple):
         return f"{verb} {self.prefix}CERT_FILE and {self.prefix}KEY_FILE"
 
 
-def _is_about_ours(message: str) -> bool:
+def _rejects_client_certificate(message: str) -> bool:
     return "alert" in message and ("certificate" in message or "unknown ca" in message)

@@ -1,4 +1,4 @@
-"""The kinds of value that settings take. No message repeats a value, which may be a secret."""
+"""Validated types for the settings. Error messages never repeat a value, as it may be a secret."""
 
 import re
 from pathlib import Path
@@ -31,6 +31,8 @@ def _entries(text: str) -> list[str]:
 
 
 def addresses_on(default_port: int) -> AfterValidator:
+    """Return a validator that normalises a list of addresses to `host:port,host:port`."""
+
     def canonical(text: str) -> str:
         addresses = []
         for entry in _entries(text):
@@ -49,7 +51,10 @@ def split_addresses(addresses: str) -> list[tuple[str, int]]:
 
 
 def _readable(path: Path) -> Path:
-    """The path stays out of the message: someone may have put a key itself there."""
+    """Return the path if the file can be read, and raise ValueError otherwise.
+
+    The message omits the path, because someone may have set the variable to the key itself.
+    """
     try:
         path.open("rb").close()
     except OSError as error:

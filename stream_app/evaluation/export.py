@@ -12,7 +12,11 @@ from blending.evaluation.probabilities import SlateArrays, TargetProbabilities
 
 
 class ArrayExport(ExitStack):
-    """One entry for each filled position. They wait in temporary files, not in memory."""
+    """Collects arrays with one entry per filled position, and saves them as an .npz file.
+
+    Until `save`, the arrays are kept in temporary files instead of memory. Use it as a context
+    manager, so that those files are removed.
+    """
 
     def __init__(self) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""Joins a file of impressions with a file of engagements, on disk, so that their size is free."""
+"""Join a file of impressions with a file of engagements, on disk, so that any size fits."""
 
 import sqlite3
 from collections import Counter
@@ -44,6 +44,8 @@ class _Policy(msgspec.Struct, gc=False):
 
 
 class LoggedImpression(msgspec.Struct, gc=False):
+    """The fields of an impression that off-policy evaluation needs, with canonical names."""
+
     request_id: str | int
     policy: _Policy
     slate_size: Annotated[int, Meta(ge=1, le=MAX_POSITIONS)]
@@ -66,13 +68,21 @@ _impressions = RecordDecoder(LoggedImpression, strict=False)
 
 @dataclass(frozen=True)
 class Reward:
-    #: None is every action but views.
+    """Which engagements count as reward, and how they are added up."""
+
+    #: The action that counts. None means every action except views.
     action: str | None
     #: Sum the engagements' values, rather than count them.
     by_value: bool
 
 
 class JoinedLog:
+    """Joins impressions with their engagements in a temporary SQLite database.
+
+    Call `load_engagements` first, and then iterate over `slates`. Records that are invalid,
+    repeated, unmatched or from another ranker are skipped and counted.
+    """
+
     def __init__(self, reward: Reward) -> None:
         self._reward = reward
         self.actions: Counter[str] = Counter()
@@ -104,7 +114,7 @@ class JoinedLog:
     def slates(
         self, records: Iterable[FileRecord]
     ) -> Iterator[tuple[LoggedImpression, LoggedSlate]]:
-        """The first impression of each request, with its rewards."""
+        """Yield the first impression of each request, together with its slate and rewards."""
         for record in records:
             impression = self._read_impression(record)
             if impression is None:
@@ -167,6 +177,7 @@ class JoinedLog:
             return None
 
     def _rewards(self, request: str, items: list[_Item]) -> list[float]:
+        """Return the reward at each position of a slate, counting each engagement once."""
         rewards = [0.0] * len(items)
         counted = set()
         query = "SELECT identity, item, type, amount, has_id FROM engagements WHERE request = ?"

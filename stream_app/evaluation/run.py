@@ -1,4 +1,4 @@
-"""One pass over the logs, for one target or for a sweep of them."""
+"""Evaluate one target, or a sweep of targets, in a single pass over the logs."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -21,13 +21,14 @@ SWEEP_SHARES = tuple(
 
 
 def check_targets(policies: Mapping[str, Policy]) -> None:
+    """Raise UserError if a target has arms, uses `hold`, or has a strategy that needs scores."""
     for policy in policies.values():
         if policy.arms:
             raise UserError("the target has arms: evaluate one arm's budget at a time")
         if policy.holds:
             raise UserError(
-                "the target has hold, whose probabilities follow the supply: give those that "
-                "`slateblend status` shows as its budget, without hold"
+                "the target has hold, whose probabilities change with the supply: remove hold, "
+                "and use the probabilities that `slateblend status` shows as the budget"
             )
         if policy.strategy not in TABLES_BY_STRATEGY:
             raise UserError(
@@ -37,7 +38,10 @@ def check_targets(policies: Mapping[str, Policy]) -> None:
 
 
 def with_share(budget: Budget, content_type: str, share: float) -> Budget:
-    """The other types keep their proportions."""
+    """Return the budget with one type set to `share`, and the others scaled in proportion.
+
+    Raises UserError if no other type has a share.
+    """
     others = {name: weight for name, weight in budget.items() if name != content_type}
     total = sum(others.values())
     if not total:
@@ -48,7 +52,10 @@ def with_share(budget: Budget, content_type: str, share: float) -> Budget:
 
 
 class LogPass:
-    """`evaluators[0]` is for the target itself, and each later one for a share of the sweep."""
+    """One pass over the logged slates, which feeds an IPS accumulator for each target.
+
+    `accumulators[0]` is for the target itself, and each later one is for one share of the sweep.
+    """
 
     def __init__(
         self,
@@ -88,6 +95,7 @@ class LogPass:
 
 
 def notes_on(log: JoinedLog, run: LogPass) -> Iterable[str]:
+    """Yield a note for each kind of record that was skipped or evaluated with a caveat."""
     for kind, count in log.faults.items():
         yield f"{count:,} {kind} could not be read; the first at {log.first_faults[kind]}"
     for count, what in (
@@ -105,9 +113,10 @@ def notes_on(log: JoinedLog, run: LogPass) -> Iterable[str]:
 
 
 def check_action(log: JoinedLog, reward: Reward) -> None:
+    """Raise UserError if there are no engagements, or none with the reward's action or a value."""
     if not log.actions:
         first = log.first_faults.get("engagements")
-        raise UserError("the file of engagements holds none" + (f" ({first})" if first else ""))
+        raise UserError("the file has no valid engagements" + (f" ({first})" if first else ""))
     if reward.action is not None and reward.action not in log.actions:
         raise UserError(
             f"no engagement has the action {reward.action!r}: try {', '.join(log.actions)}"
@@ -117,7 +126,7 @@ def check_action(log: JoinedLog, reward: Reward) -> None:
 
 
 class Selection:
-    """Picks slates by their logging policy, and remembers what there was to pick from."""
+    """A filter that selects slates by their logging policy, and records the values that it saw."""
 
     def __init__(self, wanted: Mapping[str, str | None]) -> None:
         self._wanted = wanted
@@ -135,6 +144,7 @@ class Selection:
         return selected
 
     def choices(self) -> Iterator[str]:
+        """Yield a hint for each option that could narrow the selection, or that matched nothing."""
         for field, found in self._found.items():
             if len(found) > 1 or (found and self._wanted[field] not in (None, *found)):
                 option = "policy-version" if field == "version" else field

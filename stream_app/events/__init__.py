@@ -1,1 +1,1 @@
-"""The records on the topics: each wire type, and how to read it."""
+"""The record types of the Kafka topics, and the functions that parse them."""

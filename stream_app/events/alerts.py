@@ -15,7 +15,7 @@ Kind = Literal[
 
 
 class Alert(msgspec.Struct, frozen=True, kw_only=True):
-    """Sent once when it fires and once when it resolves, with the same id."""
+    """An alert. It is sent once when it fires and once when it resolves, with the same id."""
 
     schema_version: int = 1
     id: str
@@ -27,19 +27,22 @@ class Alert(msgspec.Struct, frozen=True, kw_only=True):
     cause: Cause | None = None
     budget: float | None = None
     observed: Annotated[float | None, Meta(description="A share, or a rate.")] = None
-    slates: Annotated[int | None, Meta(description="How many are behind `observed`.")] = None
+    slates: Annotated[int | None, Meta(description="How many slates `observed` covers.")] = None
     attainable: Annotated[
         float | None, Meta(description="Under hold: the nearest share that the supply allows.")
     ] = None
     started_at: datetime
     ended_at: datetime | None = None
     summary: str
-    firing_summary: Annotated[str | None, Meta(description="Once resolved: what it was about.")] = (
-        None
-    )
+    firing_summary: Annotated[
+        str | None, Meta(description="Once resolved: the summary that it had while firing.")
+    ] = None
 
     @property
     def severity(self) -> str:
-        """In PagerDuty's words. Slates still follow a budget under the kinds that only warn."""
+        """Return the alert's PagerDuty severity.
+
+        The kinds that are only warnings are those under which slates still follow a budget.
+        """
         milder = {"test": "info", "invalid_policy": "warning", "engagement_drop": "warning"}
         return milder.get(self.kind, "error")

@@ -1,4 +1,4 @@
-"""A request's scored candidates."""
+"""Parse and validate a candidates record, which holds one request's scored candidates."""
 
 from datetime import datetime
 from typing import Annotated, Any, Generic, NamedTuple, TypeVar
@@ -20,7 +20,7 @@ Candidates = TypeVar("Candidates")
 
 
 class Candidate(msgspec.Struct, gc=False):
-    """A candidate in its clean form, which msgspec reads with no help from Python."""
+    """A candidate with well-formed fields, which msgspec can decode without any Python code."""
 
     item_id: CleanText
     content_type: CleanText
@@ -29,7 +29,10 @@ class Candidate(msgspec.Struct, gc=False):
 
 
 class _NumberedCandidate(Candidate, gc=False):
-    """Whole-number ids are as common as strings. Only those that are shown need converting."""
+    """A candidate with an integer id. Such ids are as common as strings, so they get a fast path.
+
+    Only the ids of the items that are shown are converted to text.
+    """
 
     item_id: Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]  # type: ignore[assignment]
 
@@ -63,6 +66,8 @@ class CandidatesEvent(_Event[_Written], gc=False):
 
 
 class Request(NamedTuple):
+    """A validated candidates record, with ids as text and canonical surface and market names."""
+
     request_id: str
     surface: str
     market: str | None
@@ -79,7 +84,10 @@ _written = RecordDecoder(CandidatesEvent)
 
 
 def read_request(payload: bytes | None) -> Request:
-    """Raises InvalidRecord. A content type of only spaces is left for `blank_type` to report."""
+    """Parse a candidates record, or raise InvalidRecord if it must be rejected.
+
+    A content type of only spaces is not detected here. The caller reports it with `blank_type`.
+    """
     event: _Event[Any] | None = _clean.decode_clean(payload) or _numbered.decode_clean(payload)
     if event is not None and payload is not None:
         candidates = event.candidates
@@ -101,7 +109,11 @@ def read_request(payload: bytes | None) -> Request:
 
 
 def blank_type(request: Request) -> InvalidRecord:
-    """Pools show a blank type for free, whereas looking at every candidate would slow all."""
+    """Return the error for a request that is known to have a blank content type.
+
+    The caller sees a blank type in the pools at no extra cost, whereas checking every candidate
+    during parsing would slow down every request.
+    """
     index = next(i for i, c in enumerate(request.candidates) if not c.content_type.strip())
     return InvalidRecord(Reason.INVALID_FIELD, f"candidates[{index}].content_type is empty")
 

@@ -1,4 +1,4 @@
-"""What becomes of a record that cannot be used."""
+"""Rejected records: the error that rejects one, and the dead letter that reports it."""
 
 from datetime import datetime
 from enum import StrEnum
@@ -13,6 +13,8 @@ _MAX_DETAIL_CHARACTERS = 500
 
 
 class Reason(StrEnum):
+    """Why a record was rejected."""
+
     INVALID_JSON = "invalid_json"
     INVALID_FIELD = "invalid_field"
     LIMIT_EXCEEDED = "limit_exceeded"
@@ -21,7 +23,7 @@ class Reason(StrEnum):
 
 
 class InvalidRecord(Exception):
-    """A record cannot be used. The detail names the field and what is wrong with it."""
+    """Raised to reject a record. `detail` names the field and says what is wrong with it."""
 
     def __init__(self, reason: Reason, detail: str) -> None:
         super().__init__(detail)
@@ -30,7 +32,7 @@ class InvalidRecord(Exception):
 
 
 class DeadLetter(msgspec.Struct, frozen=True):
-    """A record that could not be used, and why."""
+    """A rejected record, with the reason for rejecting it."""
 
     schema_version: int
     reason: Reason
@@ -39,12 +41,12 @@ class DeadLetter(msgspec.Struct, frozen=True):
     partition: int | None
     offset: int | None
     payload_base64: bytes
-    truncated: Annotated[bool, Meta(description="Only the payload's start is here.")]
+    truncated: Annotated[bool, Meta(description="Whether the payload was cut short.")]
     line: Annotated[int, Meta(description="Only for a record from a file.")] | UnsetType = UNSET
 
 
 class RecentLetter(msgspec.Struct, frozen=True):
-    """A dead letter without its payload, and when it was written."""
+    """A dead letter without its payload, and with the time at which it was written."""
 
     at: datetime | None
     reason: str
@@ -64,6 +66,7 @@ def dead_letter(
     line: int | UnsetType = UNSET,
     keep_bytes: int = _MAX_PAYLOAD_BYTES,
 ) -> bytes:
+    """Return the dead letter for a rejected record as JSON, with up to `keep_bytes` of payload."""
     payload = payload or b""
     letter = DeadLetter(
         schema_version=1,

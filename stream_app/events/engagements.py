@@ -1,4 +1,4 @@
-"""What a user did with an item."""
+"""Parse and validate an engagement record, which says what a user did with an item."""
 
 from datetime import datetime
 from typing import NamedTuple
@@ -29,6 +29,8 @@ class EngagementEvent(msgspec.Struct, gc=False):
 
 
 class Engagement(NamedTuple):
+    """A validated engagement record, with ids as text and canonical names."""
+
     request_id: str
     item_id: str
     action: str
@@ -39,11 +41,15 @@ class Engagement(NamedTuple):
 
     @property
     def has_own_id(self) -> bool:
+        """Return whether `event_id` identifies this engagement. For a view, it never does."""
         return self.event_id is not None and self.action != VIEW
 
     @property
     def identity(self) -> bytes:
-        """The same for repeats. A view counts once for its item, whatever its time and id."""
+        """Return the key that deduplicates engagements within one request.
+
+        A view counts once for its item, whatever its timestamp and event id.
+        """
         moment = None if self.action == VIEW else self.timestamp
         return msgspec.json.encode(
             self.event_id if self.has_own_id else (self.item_id, self.action, moment)
@@ -54,7 +60,7 @@ _decoder = RecordDecoder(EngagementEvent)
 
 
 def read_engagement(payload: bytes | None) -> Engagement:
-    """Raises InvalidRecord."""
+    """Parse an engagement record, or raise InvalidRecord if it must be rejected."""
     event = _decoder.decode_clean(payload)
     if event is not None and payload is not None:
         check_nesting(payload)

@@ -1,4 +1,7 @@
-"""Reads single values as producers write them. A bad one raises InvalidRecord, naming its field."""
+"""Parse single field values, in the forms that producers write them.
+
+An invalid value raises InvalidRecord, with a message that names the field.
+"""
 
 import math
 import reprlib
@@ -15,7 +18,10 @@ _NO_NUMBER = frozenset({"", "null", "none", "na", "n/a"})
 
 
 def _accepts(*json_types: str) -> Meta:
-    """For the JSON Schema only: the readers below do the checking, with better messages."""
+    """Return an annotation that lists a field's JSON types, for the JSON Schema only.
+
+    The `read_*` functions below do the validation, because they give better messages.
+    """
     return Meta(extra_json_schema={"type": list(json_types), "maxLength": MAX_ID_CHARACTERS})
 
 
@@ -27,6 +33,7 @@ CleanText = Annotated[str, Meta(min_length=1, max_length=MAX_ID_CHARACTERS)]
 
 
 def wrong_value(field: str, value: Any, wanted: str) -> InvalidRecord:
+    """Return an InvalidRecord that says "<field> is <value>, but must be <wanted>"."""
     if value is None or isinstance(value, bool):
         shown = {None: "null", True: "true", False: "false"}[value]
     elif isinstance(value, list | dict):
@@ -37,7 +44,7 @@ def wrong_value(field: str, value: Any, wanted: str) -> InvalidRecord:
 
 
 def read_id(value: Any, field: str) -> str:
-    """7, 7.0, 7e0 and "7" are one id."""
+    """Return an id as text, so that 7, 7.0, 7e0 and "7" are the same id."""
     if type(value) is str:
         text = value
     elif type(value) is int:
@@ -60,6 +67,7 @@ def read_optional_id(value: Any, field: str) -> str | None:
 
 
 def read_name(value: Any, field: str) -> str:
+    """Return a name, such as a content type or surface, in its canonical spelling."""
     name = canonical_name(read_id(value, field))
     if not name:
         raise InvalidRecord(Reason.INVALID_FIELD, f"{field} is empty")
@@ -75,7 +83,7 @@ def read_optional_name(value: Any, field: str) -> str | None:
 
 
 def read_optional_number(value: Any, field: str) -> float | None:
-    """None for null, NaN and their spellings. May be infinite."""
+    """Return a number, which may be infinite, or None for any spelling of null or NaN."""
     if value is None:
         return None
     if type(value) is Decimal:

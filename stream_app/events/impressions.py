@@ -1,4 +1,4 @@
-"""A slate as it was served, with the probabilities behind it."""
+"""The impression record: a slate as it was served, with its policy and propensities."""
 
 from datetime import datetime
 from typing import Annotated
@@ -10,9 +10,9 @@ SCHEMA_VERSION = 1
 
 
 class Item(msgspec.Struct, gc=False):
-    """One filled position."""
+    """The item at one position of the slate."""
 
-    position: Annotated[int, Meta(description="From 0.")]
+    position: Annotated[int, Meta(description="Counted from 0 at the top.")]
     item_id: str
     content_type: str
     score: float | None
@@ -47,7 +47,7 @@ class AppliedPolicy(msgspec.Struct, frozen=True):
         Annotated[str, Meta(description="A digest of the arms and their traffic.")] | UnsetType
     ) = UNSET
     probabilities: (
-        Annotated[dict[str, float], Meta(description="Under hold: the shares that were drawn by.")]
+        Annotated[dict[str, float], Meta(description="Under hold: the sampling probabilities.")]
         | UnsetType
     ) = UNSET
 

@@ -1,4 +1,4 @@
-"""From a record's bytes to a struct, whichever language's JSON writer made them."""
+"""Decode a record's bytes into a struct, allowing for the quirks of common JSON writers."""
 
 import re
 from decimal import Decimal, InvalidOperation
@@ -15,7 +15,8 @@ from stream_app.limits import MAX_NESTING, MAX_RECORD_BYTES
 T = TypeVar("T")
 
 _CONFLUENT_HEADER_BYTES = 5
-# All up to the next NaN or Infinity outside of a string, as Python, C, Perl and Gson spell them.
+# Matches everything up to the next NaN or Infinity outside a string, as Python, C, Perl and Gson
+# spell them.
 _NON_FINITE = re.compile(
     rb'((?:[^"NnIi+-]++|"(?:[^"\\]++|\\.)*+"|null|[+-](?![NnIi]))*+)'
     rb"(?:([+-]?)(?i:(nan)|inf(?:inity)?)|(.*))",
@@ -33,7 +34,7 @@ _MISSING = re.compile(r"Object missing required field `(.*)`")
 
 
 def _exact_number(text: str) -> Decimal:
-    """Keeps every digit of an id that was written as a float."""
+    """Parse a JSON float as a Decimal, so that an id written as a float keeps every digit."""
     try:
         return Decimal(text)
     except InvalidOperation:
@@ -41,14 +42,20 @@ def _exact_number(text: str) -> Decimal:
 
 
 class RecordDecoder(Generic[T]):
+    """Decodes records into one type, with a fast path for clean JSON and a lenient fallback."""
+
     def __init__(self, shape: type[T], *, strict: bool = True) -> None:
-        """Unless `strict`, "7" and 7.0 will do for a whole number, as warehouses export them."""
+        """Create a decoder for the type `shape`.
+
+        If `strict` is false, "7" and 7.0 are accepted as integers, as data warehouses export them.
+        """
         self._decode = msgspec.json.Decoder(shape, strict=strict, float_hook=_exact_number).decode
 
     def decode_clean(self, payload: bytes | None) -> T | None:
-        """The quick way: None unless this is standard JSON of just the right shape.
+        """Decode standard JSON of exactly the right shape, and return None for anything else.
 
-        The caller still owes a `check_nesting`, which is cheaper once it can count the objects.
+        This is the fast path. The caller must still call `check_nesting`, which is cheaper once the
+        number of objects is known.
         """
         if payload is None or len(payload) > MAX_RECORD_BYTES:
             return None
@@ -60,7 +67,10 @@ class RecordDecoder(Generic[T]):
             return None
 
     def decode(self, payload: bytes | None) -> T:
-        """The lenient way. Raises InvalidRecord."""
+        """Decode a record leniently, or raise InvalidRecord if it must be rejected.
+
+        Other Unicode encodings, Confluent's header, NaN and Infinity are all accepted.
+        """
         text = _unwrap(payload)
         check_nesting(text)
         try:
@@ -88,7 +98,11 @@ def check_size(payload: bytes) -> None:
 
 
 def check_nesting(text: bytes, siblings: int = 0) -> None:
-    """`siblings` counts objects known to stand side by side, which add only one level."""
+    """Raise InvalidRecord if the JSON is nested more than MAX_NESTING levels deep.
+
+    `siblings` is the number of objects known to be in one array. Together they add only one level,
+    which often lets the check skip the full scan.
+    """
     # `replace` finds bytes with memchr, which makes it quicker at counting than `count` is.
     openers = 2 * len(text) - len(text.replace(b"{", b"")) - len(text.replace(b"[", b""))
     if openers - siblings < MAX_NESTING:
@@ -103,7 +117,7 @@ def check_nesting(text: bytes, siblings: int = 0) -> None:
 
 
 def passed_through(value: Raw | UnsetType) -> Raw | UnsetType:
-    """A producer's own JSON, digit for digit, but on one line. null counts as absent."""
+    """Return a producer's JSON on one line with its values unchanged, or UNSET if it is null."""
     if value is UNSET:
         return UNSET
     compact = msgspec.json.format(value, indent=-1)
@@ -111,7 +125,10 @@ def passed_through(value: Raw | UnsetType) -> Raw | UnsetType:
 
 
 def standard_json(payload: bytes) -> bytes:
-    """Return the record as strict JSON on one line, unchanged if possible. Raises InvalidRecord."""
+    """Return the record as strict JSON on one line, unchanged if possible.
+
+    Raises InvalidRecord if it is not JSON or is over a limit.
+    """
     text = _unwrap(payload).strip()
     if _any_json.decode_clean(text) is None:
         text = bytes(_any_json.decode(text))
@@ -119,7 +136,7 @@ def standard_json(payload: bytes) -> bytes:
 
 
 def _unwrap(payload: bytes | None) -> bytes:
-    """The record as UTF-8, less a byte-order mark, Confluent's header and C's closing NUL."""
+    """Return the record as UTF-8, without a byte-order mark, Confluent header or trailing NULs."""
     if payload is None:
         raise _not_json("it has no value (a tombstone)")
     check_size(payload)
@@ -140,7 +157,10 @@ def _unwrap(payload: bytes | None) -> bytes:
 
 
 def _standardise(text: bytes) -> bytes:
-    """NaN becomes null, Infinity a string, and half an emoji (as JavaScript cuts them) U+FFFD."""
+    """Return the text as standard JSON, with NaN as null and Infinity as a string.
+
+    A lone surrogate, which JavaScript leaves when it cuts an emoji in half, becomes U+FFFD.
+    """
 
     def number(match: re.Match[bytes]) -> bytes:
         if match[4] is not None:

@@ -1,4 +1,4 @@
-"""An impression as the monitor reads it, whichever ranker wrote it."""
+"""Parse an impression for the monitor, whether slateblend or another ranker wrote it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -31,7 +31,7 @@ class _CleanItem(msgspec.Struct, gc=False):
 
 
 class ServedItem(msgspec.Struct, gc=False):
-    """One position, in the order of the page."""
+    """The item at one position. Items are listed in the order of the page."""
 
     item_id: Scalar
     content_type: Scalar
@@ -50,12 +50,12 @@ class _Event(msgspec.Struct, Generic[Items, Counts], gc=False):
 
 
 class ServedEvent(_Event[list[ServedItem] | fields.EmptyObject | None, Any], gc=False):
-    """The least that the monitor needs of another ranker's impression."""
+    """The fields that the monitor reads from another ranker's impression."""
 
 
 @dataclass(frozen=True, eq=False)
 class LoggedPolicy:
-    """What an impression says of its policy. Another ranker's may say nothing that is usable."""
+    """The policy as an impression logged it. In another ranker's, every field may be unset."""
 
     scope: str | None = None
     arm: str | None = None
@@ -69,6 +69,8 @@ class LoggedPolicy:
 
 
 class ServedSlate(NamedTuple):
+    """A validated impression, reduced to the fields that the monitor uses."""
+
     request_id: str
     surface: str
     market: str | None
@@ -77,9 +79,9 @@ class ServedSlate(NamedTuple):
     policy: LoggedPolicy
     item_ids: list[str]
     content_types: list[str]
-    # Only the types that expected any position.
+    # Types with an expected count of 0 are left out.
     expected_counts: Mapping[str, float] | None
-    # Only under `hold`, since nothing else needs them.
+    # Pool sizes are read only under `hold`, since nothing else needs them.
     pool_sizes: Mapping[str, int] | None
 
 
@@ -87,11 +89,11 @@ _clean = RecordDecoder(_Event[list[_CleanItem], dict[CleanText, float]])
 _written = RecordDecoder(ServedEvent)
 _any_value = RecordDecoder(object)
 _decode_pool_sizes = msgspec.json.Decoder(dict[str, Annotated[int, Meta(ge=0)]]).decode
-_SAYS_NOTHING = LoggedPolicy()
+_UNKNOWN_POLICY = LoggedPolicy()
 
 
 def read_served(payload: bytes | None) -> ServedSlate:
-    """Raises InvalidRecord."""
+    """Parse an impression record, or raise InvalidRecord if it must be rejected."""
     event: _Event[Any, Any] | None = _clean.decode_clean(payload)
     if event is not None and payload is not None:
         items = event.items
@@ -166,14 +168,14 @@ def _read_pool_sizes(text: Raw | UnsetType) -> dict[str, int]:
 
 def _read_policy(text: Raw | UnsetType) -> LoggedPolicy:
     if text is UNSET or len(text) > MAX_POLICY_BYTES:
-        return _SAYS_NOTHING
+        return _UNKNOWN_POLICY
     return _POLICIES[bytes(text)]
 
 
 def _parse_policy(text: bytes) -> LoggedPolicy:
     written = _any_value.decode(text)
     if not isinstance(written, dict):
-        return _SAYS_NOTHING
+        return _UNKNOWN_POLICY
     scope, strategy, weights = (written.get(name) for name in ("scope", "strategy", "budget"))
     try:
         budget = Budget(weights) if isinstance(weights, dict) else None

@@ -1,4 +1,4 @@
-"""Times as producers write them, to UTC."""
+"""Parse timestamps in the formats that producers write, and convert them to UTC."""
 
 import re
 from datetime import UTC, datetime, timedelta
@@ -13,7 +13,7 @@ _NUMERIC = re.compile(r"-?\d+(?:\.\d+)?(?:E\+?\d\d?)?")
 _COMPACT = re.compile(r"(20\d\d)([01]\d)([0-3]\d)(?:([0-2]\d)([0-5]\d)([0-5]\d)?)?")
 _MONTH_BY_NAME = re.compile(r" [A-Z]{3} ")
 _DOTNET = re.compile(r"/DATE\((-?\d+)(?:[+-]\d{4})?\)/")
-# Java's "[Europe/Berlin]", and Go's "CET m=+0.01", each after an offset that says the same.
+# Matches Java's "[Europe/Berlin]" and Go's "CET m=+0.01", which are redundant after an offset.
 _ZONE_AFTER_OFFSET = re.compile(r"(Z|[+-]\d\d:?\d\d)(?:\[.*\]| [A-Z+-]\w+(?: M=\S+)?)$")
 _SPACE_BEFORE_OFFSET = re.compile(r" (?=[+-]\d[\d:]*$)")
 _UTC_BY_NAME = re.compile(r" ?(?:UTC|GMT)$")
@@ -22,7 +22,10 @@ _LONGEST = 80
 
 
 def read_timestamp(value: Any, field: str = "timestamp") -> datetime | None:
-    """None where the producer means that it has no time. A time without a zone is in UTC."""
+    """Return the timestamp in UTC, or None for a value that means "not set", such as null or 0.
+
+    A time without a zone is taken to be in UTC. Raises InvalidRecord if the value is not a time.
+    """
     try:
         if type(value) is str:
             return _from_text(value)
@@ -37,17 +40,25 @@ def read_timestamp(value: Any, field: str = "timestamp") -> datetime | None:
 
 
 def from_milliseconds(milliseconds: int | None) -> datetime | None:
-    """A Kafka record's own time. Producers may leave it out, or put anything in it."""
+    """Return the time for milliseconds since 1970, or None if they are missing or out of range.
+
+    Producers may omit a Kafka record's timestamp, or put any number in it.
+    """
     if milliseconds is None or not 0 <= milliseconds < 253_402_300_800_000:
         return None
     return _EPOCH + timedelta(milliseconds=milliseconds)
 
 
 def _from_epoch(number: int | Decimal) -> datetime | None:
-    """The size tells the unit: 1e11 seconds is the year 5138, and 1e11 milliseconds is 1973."""
+    """Return the time for a number since 1970, whose unit is inferred from its magnitude.
+
+    The units do not overlap in practice: 1e11 seconds is the year 5138, and 1e11 milliseconds is
+    1973.
+    """
     if not number:
         return None
-    # As times since 1970, these digits would fall in the 1970s or after 2500.
+    # Digits such as 20260301 are a date. As a time since 1970, they would fall in the 1970s or
+    # after 2500.
     if compact := _COMPACT.fullmatch(str(number)):
         year, month, day, hour, minute, second = (int(part or 0) for part in compact.groups())
         return datetime(year, month, day, hour, minute, second, tzinfo=UTC)

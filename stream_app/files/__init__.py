@@ -1,1 +1,1 @@
-"""Files as people really save them."""
+"""Read input files in the encodings and layouts that people really save them in."""

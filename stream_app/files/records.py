@@ -1,7 +1,7 @@
-"""Cuts JSON Lines, JSON arrays and pretty-printed JSON into records, in bounded memory.
+"""Split JSON Lines, JSON arrays and pretty-printed JSON into records, in bounded memory.
 
-It finds where records end and leaves judging them to the decoder, so that a broken record is
-refused alone and the ones after it are read.
+This module only finds where each record ends, and leaves validation to the decoder. A broken record
+is therefore rejected alone, and the records after it are still read.
 """
 
 import re
@@ -31,22 +31,30 @@ _is_json = msgspec.json.Decoder(msgspec.Raw).decode
 
 
 class FileRecord(NamedTuple):
+    """One record's bytes, and the number of the line on which it starts."""
+
     line: int
     # A record over the size limit is cut one byte past it.
     payload: bytes
 
 
 def read_records(source: TextSource) -> Iterator[FileRecord]:
-    """Raises UserError for a fault of the file as a whole, after the records before that."""
+    """Return an iterator over the records in the source.
+
+    If the file as a whole is invalid, such as a CSV file or an unclosed array, the iterator raises
+    UserError after yielding the records that precede the error.
+    """
     return _Splitter(source.chunks(), source.name).records()
 
 
 class _Splitter:
+    """A streaming scanner that finds the boundaries of JSON records in chunks of bytes."""
+
     def __init__(self, chunks: Iterator[bytes], name: str) -> None:
         self._chunks, self._name = chunks, name
         self._buffer = b""
         self._at = 0
-        # What lies between `_mark` and `_at` belongs to the current record, after `_taken`.
+        # The current record so far is `_taken`, followed by `_buffer[_mark:_at]`.
         self._mark = 0
         self._taken = bytearray()
         self._line = self._record_line = 1
@@ -76,7 +84,7 @@ class _Splitter:
             raise UserError(f"{self._name} is cut short: its JSON array has no closing bracket")
 
     def _skip_to_record(self) -> bytes:
-        """The first byte of the next record, or b"" at the end."""
+        """Skip separators, and return the next record's first byte, or b"" at the end."""
         while True:
             self._pass(_BETWEEN)
             # A mark of several bytes may straddle two chunks.
@@ -85,7 +93,7 @@ class _Splitter:
                 return self._next_byte()
 
     def _pass_stray(self, in_array: bool) -> None:
-        """Move past something that is not an object: a title line, say, or a null in an array."""
+        """Move past something that is not an object, such as a title line or a null in an array."""
         self._pass(_REST_OF_ELEMENT if in_array else _REST_OF_LINE)
         while in_array and self._next_byte() == b'"':
             self._at += 1
@@ -93,7 +101,10 @@ class _Splitter:
             self._pass(_REST_OF_ELEMENT)
 
     def _pass_whole_line(self) -> bool:
-        """The quick way, for a line that is one sound JSON value."""
+        """Move past the rest of the line if it is one valid JSON value, and return whether it was.
+
+        This is the fast path for JSON Lines.
+        """
         end = self._buffer.find(b"\n", self._at)
         if end < 0:
             return False
@@ -105,7 +116,7 @@ class _Splitter:
         return True
 
     def _pass_brackets(self, in_array: bool) -> None:
-        """Move past the bracket that closes the record, or to where the next one plainly starts."""
+        """Move past the record's closing bracket, or to where the next record clearly starts."""
         depth = 0
         while byte := self._next_byte():
             if byte == b"\n" and not in_array and self._next_line_starts_a_record():
@@ -122,7 +133,7 @@ class _Splitter:
             self._at = self._end_of(_UP_TO_STRUCTURE)
 
     def _pass_string(self) -> None:
-        """A string that has no closing quote ends with its line."""
+        """Move past the current string. One that has no closing quote ends with its line."""
         while True:
             self._pass(_REST_OF_STRING)
             if self._next_byte() != b"\\" or len(self._buffer) - self._at > 1 or not self._fill():
@@ -131,7 +142,7 @@ class _Splitter:
             self._at += 1
 
     def _next_line_starts_a_record(self) -> bool:
-        """True where a record was cut short, rather than spread over several lines."""
+        """Return whether the next line starts a new record, so that this one was cut short."""
         while (end := self._buffer.find(b"\n", self._at + 1)) < 0:
             if len(self._buffer) - self._at > MAX_RECORD_BYTES or not self._fill():
                 end = len(self._buffer)
@@ -174,6 +185,7 @@ class _Splitter:
         return self._buffer[self._at : self._at + 1]
 
     def _fill(self) -> bool:
+        """Read the next chunk into the buffer, and return False at the end of the input."""
         chunk = next(self._chunks, b"")
         if chunk:
             self._keep()
@@ -182,12 +194,14 @@ class _Splitter:
         return bool(chunk)
 
     def _keep(self) -> None:
+        """Add the scanned bytes to the current record, up to one byte over the size limit."""
         self._line += self._buffer.count(b"\n", self._mark, self._at)
         room = MAX_RECORD_BYTES + 1 - len(self._taken)
         self._taken += self._buffer[self._mark : min(self._at, self._mark + room)]
         self._mark = self._at
 
     def _take(self) -> bytes:
+        """Return the current record's bytes, and start a new record."""
         self._keep()
         taken, self._taken = bytes(self._taken), bytearray()
         return taken

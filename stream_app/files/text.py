@@ -28,7 +28,7 @@ _OTHER_FORMATS = {
 
 
 class _Replay(io.RawIOBase):
-    """Gives back the bytes that were sniffed, since a pipe cannot seek."""
+    """A stream that returns the already sniffed bytes and then the rest, as a pipe cannot seek."""
 
     def __init__(self, head: bytes, rest: io.FileIO) -> None:
         self._head, self._rest = head, rest
@@ -39,7 +39,11 @@ class _Replay(io.RawIOBase):
 
 
 class TextSource:
-    """Reads `path`, or standard input for "-", as data arrives. Raises UserError."""
+    """Reads the file at `path`, or standard input for "-", as the data arrives.
+
+    Gzip, UTF-16 and UTF-32 are detected and decoded. Opening or reading raises UserError if the
+    input is unreadable or is not text.
+    """
 
     def __init__(self, path: str) -> None:
         self.name = "standard input" if path == "-" else path
@@ -50,7 +54,7 @@ class TextSource:
         except OSError as error:
             raise UserError(f"cannot read {self.name}: {str(error.strerror).lower()}") from None
         status = os.fstat(self._stream.fileno())
-        #: In bytes on disk; None for a pipe.
+        #: The file's size on disk in bytes, or None for a pipe.
         self.size = status.st_size if stat.S_ISREG(status.st_mode) else None
 
     def __enter__(self) -> Self:
@@ -61,11 +65,15 @@ class TextSource:
 
     @property
     def position(self) -> int:
-        """How much of `size` has been read."""
+        """Return how many bytes of `size` have been read, or 0 for a pipe."""
         return self._stream.tell() if self.size else 0
 
     def chunks(self) -> Iterator[bytes]:
-        """Bytes that are not UTF-8 pass unchanged, so that only their own record is refused."""
+        """Yield the content as UTF-8 chunks with Unix line ends, blocking until data arrives.
+
+        Invalid UTF-8 passes through unchanged, so that only the record that contains it is
+        rejected.
+        """
         try:
             yield from _with_unix_line_ends(self._as_utf8())
         except (EOFError, zlib.error, gzip.BadGzipFile):
@@ -76,6 +84,7 @@ class TextSource:
             raise UserError(f"cannot read {self.name}: {error.strerror}") from None
 
     def read_text(self, max_bytes: int) -> str:
+        """Return the whole content, or raise UserError if it is too large or is not UTF-8."""
         content = bytearray()
         for chunk in self.chunks():
             content += chunk

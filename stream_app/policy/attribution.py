@@ -1,4 +1,4 @@
-"""What a served slate is counted under, and judged against."""
+"""Decide which scope and arm a served slate is counted under, and which budget it must meet."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -11,13 +11,16 @@ _BLENDERS = {name for name, strategy in STRATEGIES.items() if strategy.aims_at_b
 
 
 class Attribution(NamedTuple):
+    """The scope and arm that a slate is counted under, and the budget it is checked against."""
+
     scope: str
     arm: str | None
-    # Empty where there is no policy; the scope is then the surface.
+    # The budget is empty if there is no policy. The scope is then the surface.
     budget: Mapping[str, float]
     tolerance: float
     aims_at_budget: bool
-    # The types of the live policy of this scope and arm, if it has one. No cap applies to those.
+    # The shares of the current policy for this scope and arm, if there is one. Its types are exempt
+    # from the cap on how many types are counted.
     live_types: Mapping[str, float] | None
     # Under at_least, the budget is only a floor, and only for these types.
     protect: Sequence[str] | None
@@ -27,9 +30,10 @@ class Attribution(NamedTuple):
 def attribute(
     logged: LoggedPolicy, surface: str, market: str | None, policies: PolicySet, outdated: bool
 ) -> Attribution:
-    """The policy that the slate was made under or, if it names none, the one in force.
+    """Attribute a slate to the policy that it logged or, if it logged none, to the one in force.
 
-    An `outdated` slate was written before its scope's latest change, and gets the policy from then.
+    An `outdated` slate was written before its scope's latest change, so the previous policy is the
+    one that was in force.
     """
     plan = policies.plan_for(surface, market)
     if outdated and plan.applied.scope:

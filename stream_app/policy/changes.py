@@ -1,4 +1,4 @@
-"""What differs between two policies, in words."""
+"""Describe a policy, or the differences between two policies, in words."""
 
 import json
 from collections.abc import Mapping
@@ -12,11 +12,17 @@ def percent(share: float) -> str:
 
 
 def describe_budget(shares: Mapping[str, float]) -> str:
+    """Return the shares as text, largest first, such as "music 70%, podcast 30%"."""
     largest_first = sorted(shares.items(), key=lambda entry: -entry[1])
     return ", ".join(f"{name} {percent(share)}" for name, share in largest_first)
 
 
 def describe_changes(before: Policy | None, after: Policy) -> list[str]:
+    """Return a phrase for each changed share or field, such as "podcast 20% → 30%".
+
+    If `before` is None, the phrases give the new budget and the fields that are not at their
+    defaults.
+    """
     new = after.model_dump(by_alias=True, exclude={"budget"})
     if before is None:
         given = [f"{name} {_shown(new[name])}" for name in after.as_document() if name in new]

@@ -1,4 +1,4 @@
-"""A policy as people write it."""
+"""The policy document that users write: its fields, validation and version."""
 
 import difflib
 import hashlib
@@ -36,11 +36,11 @@ _BUDGET_SCHEMA = {
 
 
 class InvalidPolicy(UserError):
-    pass
+    """Raised when a policy or scope is invalid. The message says what is wrong with it."""
 
 
 class Policy(BaseModel):
-    """How the slates of one scope are made."""
+    """The budget, strategy and other options that determine the slates of one scope."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
@@ -157,13 +157,13 @@ class Policy(BaseModel):
     @classmethod
     def _arms(cls, written: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
         if not 1 <= len(written) <= MAX_ARMS:
-            raise ValueError(f"should name from 1 arm to the limit of {MAX_ARMS}")
+            raise ValueError(f"should have at least 1 arm, up to the limit of {MAX_ARMS}")
         for name, arm in written.items():
             if not (0 < len(name) <= MAX_ID_CHARACTERS and name.isprintable()):
                 raise ValueError(f"{reprlib.repr(name)} cannot be an arm's name")
             if "traffic" not in arm or arm.get("arms"):
                 raise ValueError(
-                    f"{name!r} needs `traffic`, its weight, and can have no arms itself"
+                    f"{name!r} needs `traffic` (its weight), and cannot have arms of its own"
                 )
         read_weights({name: arm["traffic"] for name, arm in written.items()})
         return written
@@ -188,16 +188,20 @@ class Policy(BaseModel):
 
     @property
     def holds(self) -> bool:
-        """Only a strategy that draws by its shares has probabilities to correct."""
+        """Return whether `hold` is on and the strategy has sampling probabilities to correct."""
         return self.hold and self.strategy in TABLES_BY_STRATEGY
 
     def make_strategy(self) -> Strategy:
-        """Other strategies' fields are ignored, so that one can switch back and forth."""
+        """Return the policy's strategy, configured with its options.
+
+        The options of other strategies are ignored, so that a user can switch back and forth.
+        """
         options = {name: getattr(self, name) for name in options_of(self.strategy)}
         return strategy_named(self.strategy, **{k: v for k, v in options.items() if v is not None})
 
     @cached_property
     def arm_policies(self) -> "dict[str, Policy]":
+        """Return each arm's full policy, which is this policy with the arm's overrides applied."""
         common = self.as_document() | {"arms": None}
         policies = {}
         for name, arm in sorted((self.arms or {}).items()):
@@ -210,7 +214,7 @@ class Policy(BaseModel):
 
     @cached_property
     def traffic(self) -> dict[str, float]:
-        """Each arm's share of the users."""
+        """Return each arm's share of the users, or an empty dict if there are no arms."""
         if not self.arms:
             return {}
         shares = Budget({name: arm["traffic"] for name, arm in self.arms.items()})
@@ -218,7 +222,10 @@ class Policy(BaseModel):
 
     @cached_property
     def split_id(self) -> str | None:
-        """Results are kept apart for each split, since pooling unequal splits would bias them."""
+        """Return a digest of the arms and their traffic, or None if there are no arms.
+
+        Results are kept separately for each split, because pooling unequal splits would bias them.
+        """
         return digest(self.traffic) if self.arms else None
 
     @cached_property
@@ -227,7 +234,10 @@ class Policy(BaseModel):
 
     @cached_property
     def version(self) -> str:
-        """A digest of the meaning. Defaults are left out, so a new field changes no version."""
+        """Return a digest of the policy's meaning, which does not depend on how it was written.
+
+        Fields at their defaults are left out, so adding a field to this class changes no version.
+        """
         content = self.as_document() | {"budget": dict(self.shares)}
         if self.arms:
             content["arms"] = {
@@ -236,6 +246,7 @@ class Policy(BaseModel):
         return digest(content)
 
     def as_document(self) -> dict[str, Any]:
+        """Return the policy as JSON-compatible data, without the fields at their defaults."""
         return self.model_dump(by_alias=True, exclude_defaults=True)
 
     def as_json(self) -> str:
@@ -243,11 +254,12 @@ class Policy(BaseModel):
 
 
 def digest(content: object) -> str:
+    """Return eight hex digits that identify JSON-compatible content, whatever its key order."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:8]
 
 
 def policy_from(document: Any) -> Policy:
-    """Raises InvalidPolicy."""
+    """Return the policy that parsed JSON or YAML describes, or raise InvalidPolicy."""
     try:
         return Policy.model_validate(document)
     except ValidationError as error:
@@ -255,7 +267,7 @@ def policy_from(document: Any) -> Policy:
 
 
 def parse_policy(text: str) -> Policy:
-    """Raises InvalidPolicy."""
+    """Return the policy that JSON text describes, or raise InvalidPolicy."""
     if len(text) > MAX_POLICY_BYTES:
         raise InvalidPolicy(f"the policy is over the limit of {MAX_POLICY_BYTES >> 10} KiB")
     try:
@@ -265,11 +277,15 @@ def parse_policy(text: str) -> Policy:
 
 
 def load_json(text: str) -> Any:
+    """Parse JSON, raising InvalidPolicy for a repeated key and ValueError for invalid syntax."""
     return json.loads(text, object_pairs_hook=without_repeated_keys)
 
 
 def without_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """JSON and YAML readers keep the last of two equal keys in silence."""
+    """Return the pairs as a dict, or raise InvalidPolicy if a key is repeated.
+
+    JSON and YAML parsers would silently keep the last value.
+    """
     mapping: dict[str, Any] = {}
     for key, value in pairs:
         if key in mapping:

@@ -1,4 +1,4 @@
-"""A JSON or YAML file of policies."""
+"""Read policies from a JSON or YAML file."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ _MAX_FILE_BYTES = 32 * 2**20
 
 
 class _Loader(yaml.SafeLoader):
-    """Keys stay as typed, where YAML would turn the surface `no` into False."""
+    """A YAML loader that keeps keys as text, so that the surface `no` does not become False."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         merged: dict[str, Any] = {}
@@ -37,12 +37,16 @@ class _Loader(yaml.SafeLoader):
         return merged | without_repeated_keys(own)
 
 
-# YAML reads 010 as 8 and 1:30 as 90. The policy's own validation reads the digits as people do.
+# YAML reads 010 as 8 and 1:30 as 90, so integers stay as text for the policy to validate.
 _Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: node.value)
 
 
 def read_policies(path: str, *, lone_policy_allowed: bool = False) -> dict[str, Policy]:
-    """Policies by scope. Where it is allowed, a file of one bare policy applies everywhere."""
+    """Return the file's policies by scope, or raise UserError if the file is invalid.
+
+    With `lone_policy_allowed`, the file may hold one policy with no scope, which gets the scope
+    `*`.
+    """
     with TextSource(path) as source:
         name, text = source.name, source.read_text(_MAX_FILE_BYTES)
     try:
@@ -74,7 +78,10 @@ def _load(text: str) -> Any:
 
 
 def _is_lone_policy(document: Any) -> bool:
-    """Otherwise every value is itself a policy, which holds a budget."""
+    """Return whether the document is a single policy, rather than policies by scope.
+
+    A scope may be named like a policy field, but its value is then a policy, which has a budget.
+    """
     if not isinstance(document, dict):
         return False
     return any(

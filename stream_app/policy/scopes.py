@@ -1,4 +1,4 @@
-"""Which policy applies to a request."""
+"""Find the policy and the arm that apply to a request."""
 
 import reprlib
 from collections.abc import Container, Mapping
@@ -19,13 +19,13 @@ from stream_app.policy.document import InvalidPolicy, Policy, digest
 EVERYWHERE = "*"
 CORRECTION_MARK = "."
 
-#: The probabilities of `hold`, by scope, arm, and the version of the policy that they suit.
+#: The sampling probabilities of `hold`, keyed by scope, arm and the policy version they are for.
 Corrections = Mapping[tuple[str, str | None, str], Budget]
 _UNCORRECTED: Corrections = {}
 
 
 def canonical_scope(written: str) -> str:
-    """Raises InvalidPolicy for a scope that no request could match."""
+    """Return the scope's canonical form, or raise InvalidPolicy if no request can match it."""
     parts = [canonical_name(part) for part in written.split("/")]
     scope = "/".join(parts)
     shown = reprlib.repr(written)
@@ -39,15 +39,17 @@ def canonical_scope(written: str) -> str:
 
 
 def corrected_version(policy: Policy, probabilities: Budget) -> str:
+    """Return the version that impressions log while `hold` corrects the policy's probabilities."""
     return policy.version + CORRECTION_MARK + digest(dict(probabilities))
 
 
 @dataclass(frozen=True, slots=True)
 class Plan:
-    """A policy, with all that each request needs from it worked out once."""
+    """A policy prepared for serving, with everything that requests need computed in advance."""
 
     policy: Policy
-    # What slates are drawn by. `applied` has the user's own budget.
+    # The sampling probabilities, which `hold` may have corrected. `applied` has the configured
+    # budget.
     budget: Budget | None
     strategy: Strategy
     applied: AppliedPolicy
@@ -55,6 +57,8 @@ class Plan:
 
     @classmethod
     def of(cls, scope: str, whole: Policy, corrections: Corrections = _UNCORRECTED) -> "Plan":
+        """Return the plan for a scope's policy and its arms, with any corrections applied."""
+
         def plan(policy: Policy, arm: str | None, arms: Mapping[str, Plan]) -> Plan:
             correction = corrections.get((scope, arm, policy.version)) if policy.holds else None
             drawn_by = policy.shares if correction is None else correction
@@ -76,6 +80,7 @@ class Plan:
         )
 
     def arm_for(self, seed: str, user_id: str | None, request_id: str) -> "Plan":
+        """Return the plan of the user's arm. A request without a user is assigned by its own id."""
         unit = f"request\0{request_id}" if user_id is None else f"user\0{user_id}"
         return self.arms[assign_arm(self.policy.traffic, f"{seed}\0{self.applied.scope}", unit)]
 
@@ -89,12 +94,14 @@ NO_POLICY = Plan(
 
 
 class Replaced(NamedTuple):
+    """A scope's previous policy, and when it was replaced, in seconds since 1970."""
+
     policy: Policy
     at: float
 
 
 class PolicySet:
-    """The policies in force at one moment. It never changes, so threads can share it."""
+    """An immutable snapshot of the policies in force, which threads can share."""
 
     def __init__(
         self,
@@ -111,16 +118,19 @@ class PolicySet:
         return PolicySet(self.policies, self.replaced, self.deleted, corrections)
 
     def policy_of(self, scope: str, arm: str | None) -> Policy | None:
+        """Return the policy of exactly this scope and arm, or None if there is none."""
         policy = self.policies.get(scope)
         return policy.arm_policies.get(arm) if policy and arm is not None else policy
 
     def plan_for(self, surface: str, market: str | None) -> Plan:
+        """Return the plan for `surface/market`, else `surface`, else `*`, else NO_POLICY."""
         scope = f"{surface}/{market}" if market else surface
         if scope not in self.policies:
             scope = surface if surface in self.policies else EVERYWHERE
         return self._plans.get(scope) or self._plan(scope)
 
     def changed_since(self, surface: str, market: str | None, time_ms: int | None) -> bool:
+        """Return whether the policy for this surface and market was replaced after `time_ms`."""
         replaced = self.replaced.get(self.plan_for(surface, market).applied.scope or "")
         return replaced is not None and 0 < (time_ms or 0) < replaced.at * 1000
 

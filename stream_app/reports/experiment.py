@@ -1,4 +1,4 @@
-"""Each arm's lift over the control, for live traffic: the paper's Table 1."""
+"""Report a live A/B test: each arm's lift over the control, as in the paper's Table 1."""
 
 from collections.abc import Mapping
 
@@ -11,7 +11,10 @@ from stream_app.store.tallies.experiments import ArmSums, ExperimentReader, no_s
 
 
 class MetricLift(msgspec.Struct, frozen=True):
-    """A null action is every action but views, and a null content type is every type."""
+    """An arm's lift over the control on one metric, with its confidence interval.
+
+    A null action means every action except views, and a null content type means every type.
+    """
 
     action: str | None
     measure: str
@@ -23,6 +26,8 @@ class MetricLift(msgspec.Struct, frozen=True):
 
 
 class ArmResult(msgspec.Struct, frozen=True):
+    """One arm's slates, its observed and configured shares of the traffic, and its lifts."""
+
     arm: str
     slates: int
     share: float
@@ -31,6 +36,8 @@ class ArmResult(msgspec.Struct, frozen=True):
 
 
 class Experiment(msgspec.Struct, frozen=True):
+    """The results of one scope's A/B test. `split_mismatch` reports a sample ratio mismatch."""
+
     scope: str
     control: str
     running: bool
@@ -50,7 +57,12 @@ def read_experiment(
     live: Policy | None,
     control: str | None = None,
 ) -> Experiment:
-    """Of the live policy's split if that has slates, and otherwise of the latest that has."""
+    """Return the results for the live policy's split or, if that has no slates, the latest split.
+
+    `splits` lists the splits that have slates, latest first. The control defaults to the arm named
+    "control", or else the first by name. Raises UserError if the results have expired or the
+    control does not exist.
+    """
     running = live is not None and live.split_id in splits
     traffic: Mapping[str, float] = live.traffic if live and running else {}
     arms = reader.arms(scope, (live.split_id if live and running else None) or splits[0])

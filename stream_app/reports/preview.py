@@ -1,4 +1,4 @@
-"""What a policy would do with a made-up request."""
+"""Preview what a policy would do, on a synthetic request."""
 
 import random
 from typing import Annotated, Any, NamedTuple
@@ -19,7 +19,10 @@ _RANKS_SHOWN = 10
 
 
 class PreviewRequest(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """A budgeted type that `pool_sizes` leaves out has enough candidates to fill the slate."""
+    """A policy to preview, and the pool sizes of a synthetic request.
+
+    A budgeted type that `pool_sizes` leaves out gets enough candidates to fill the slate.
+    """
 
     policy: dict[str, Any]
     pool_sizes: Annotated[
@@ -35,13 +38,16 @@ class PreviewItem(msgspec.Struct, frozen=True):
 
 
 class Preview(msgspec.Struct, frozen=True):
-    """One slate, and the propensities of each type's ten best candidates. Arms are left aside."""
+    """One sample slate, and the propensities of each type's ten best candidates.
+
+    The policy's arms are ignored.
+    """
 
     budget: dict[str, float]
     items: list[PreviewItem]
     expected_counts: dict[str, float] | None
     propensity_matrix: list[PropensityRow] | None
-    # If so, real slates will differ, since these scores are made up.
+    # If true, real slates will differ from this one, because the preview's scores are random.
     depends_on_scores: bool
 
 
@@ -52,7 +58,7 @@ class _Candidate(NamedTuple):
 
 
 def preview(request: PreviewRequest) -> Preview:
-    """Raises InvalidPolicy."""
+    """Draw a slate from synthetic candidates, or raise InvalidPolicy if the policy is invalid."""
     policy, scores = policy_from(request.policy), random.Random(request.seed)
     size, shares = policy.slate_size, policy.shares
     given = {canonical_name(name): count for name, count in request.pool_sizes.items()}

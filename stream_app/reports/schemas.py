@@ -25,6 +25,7 @@ _EVENTS: dict[str, type] = {
 
 
 def json_schema(name: str) -> dict[str, Any]:
+    """Return the JSON Schema of the document with this name, such as "policy" or "candidates"."""
     if name == "policy":
         schema = Policy.model_json_schema()
     else:

@@ -22,13 +22,17 @@ from stream_app.store.tallies.reader import SeriesTally, TallyReader, TypeTally
 
 
 class ActionStatus(msgspec.Struct, frozen=True):
+    """The engagements with one action on one content type: their count, total value and rate."""
+
     count: int
     value: float
-    # Per served item.
+    # The number of engagements per served item.
     rate: float | None
 
 
 class TypeStatus(msgspec.Struct, frozen=True):
+    """One type's budgeted share, its expected, served and viewed counts, and its engagements."""
+
     budget: float | None
     expected: float
     served: int
@@ -37,18 +41,21 @@ class TypeStatus(msgspec.Struct, frozen=True):
 
 
 class HoldStatus(msgspec.Struct, frozen=True):
-    """`probabilities` are those that slates are drawn by now."""
+    """The state of `hold` for one scope and arm, with the sampling probabilities now in use."""
 
     state: Literal["learning", "not_needed", "correcting", "lapsed"]
     probabilities: dict[str, float]
     cap: float
-    # The served shares that the latest requests allow, and how many requests that rests on.
+    # The served shares that the recent supply allows, and the number of requests behind that
+    # forecast.
     attainable: dict[str, float] | None = None
     requests: int = 0
     since: datetime | None = None
 
 
 class ScopeStatus(msgspec.Struct, frozen=True):
+    """The exposure and engagement of one scope and arm."""
+
     scope: str
     arm: str | None
     slates: int
@@ -59,7 +66,7 @@ class ScopeStatus(msgspec.Struct, frozen=True):
 
 
 class Status(msgspec.Struct, frozen=True):
-    """Exposure, engagement and alerts. `alerts` are those that are firing."""
+    """A report of exposure, engagement and alerts. `alerts` lists those that are firing."""
 
     since: datetime | None
     monitor_seen_at: datetime | None
@@ -74,7 +81,10 @@ class Status(msgspec.Struct, frozen=True):
 
 
 def read_status(keyspace: Keyspace, seconds: float | None = None) -> Status:
-    """Over the last `seconds`, widened to whole buckets, or over all that is retained."""
+    """Read the status from Redis for the last `seconds`, or for all retained data if that is None.
+
+    The period is widened to whole time buckets.
+    """
     reader, store = TallyReader(keyspace), AlertStore(keyspace)
     now = time.time()
     since = None
@@ -82,7 +92,7 @@ def read_status(keyspace: Keyspace, seconds: float | None = None) -> Status:
         tallies = reader.hours()
     else:
         unit = 60 if seconds <= FINE_SECONDS else 3600
-        # Two buckets ahead, in case Redis's clock is ahead of this one.
+        # The range extends two buckets into the future, in case Redis's clock is ahead of ours.
         buckets = range(max(int(now - seconds) // unit, 0), int(now) // unit + 3)
         tallies = reader.minutes(buckets) if unit == 60 else reader.hours(buckets)
         since = datetime.fromtimestamp(buckets.start * unit, UTC)

@@ -1,4 +1,4 @@
-"""One scope and arm over time, with the budget that was in force at each point."""
+"""A time series of one scope and arm, with the budget that was in force at each point."""
 
 import math
 import time
@@ -15,7 +15,7 @@ from stream_app.store.tallies import layout
 from stream_app.store.tallies.reader import SeriesTally, TallyReader
 
 _MAX_POINTS = 90
-# The longest span, the kind of bucket, and its seconds.
+# Each entry has the longest span that a kind of bucket covers, that kind, and a bucket's seconds.
 _BUCKETS = (
     (layout.LIVE_SECONDS, "t", layout.TICK_SECONDS),
     (layout.FINE_SECONDS, "m", 60),
@@ -24,6 +24,8 @@ _BUCKETS = (
 
 
 class TypePoint(msgspec.Struct, frozen=True):
+    """One content type's budgeted share and counts during one time step."""
+
     budget: float | None
     expected: float
     served: int
@@ -33,7 +35,7 @@ class TypePoint(msgspec.Struct, frozen=True):
 
 
 class Point(msgspec.Struct, frozen=True):
-    """The step that starts at `at`. The budget is the one in force at the step's end."""
+    """The counts for the time step that starts at `at`, with the budget in force at its end."""
 
     at: datetime
     slates: int
@@ -42,7 +44,7 @@ class Point(msgspec.Struct, frozen=True):
 
 
 class Timeline(msgspec.Struct, frozen=True):
-    """Counts in equal steps, and the policy's changes within them, oldest first."""
+    """Counts in equal time steps, and the policy changes during those steps, both oldest first."""
 
     scope: str
     arm: str | None
@@ -52,6 +54,7 @@ class Timeline(msgspec.Struct, frozen=True):
 
 
 def read_timeline(keyspace: Keyspace, scope: str, arm: str | None, seconds: float) -> Timeline:
+    """Read the last `seconds` of a scope and arm from Redis, limited to what is retained."""
     seconds = min(seconds, layout.COARSE_SECONDS)
     kind, unit = next((kind, unit) for longest, kind, unit in _BUCKETS if seconds <= longest)
     merged = max(1, math.ceil(seconds / unit / _MAX_POINTS))

@@ -20,6 +20,8 @@ _encode = msgspec.json.Encoder().encode
 
 
 class Blended(NamedTuple):
+    """An encoded impression, with its request's id and the number of candidates without a score."""
+
     request_id: str
     impression: bytes
     unscored_candidates: int
@@ -28,7 +30,12 @@ class Blended(NamedTuple):
 def blend_record(
     payload: bytes | None, policies: PolicySet, seed: str, record_time_ms: int | None = None
 ) -> Blended:
-    """The same arguments give the same bytes. Does no I/O. Raises InvalidRecord."""
+    """Blend one candidates record under the policy that applies, and return its impression.
+
+    The function does no I/O, and the same arguments give the same bytes. `record_time_ms` is used
+    if the request has no timestamp. Raises InvalidRecord if the record is invalid or its impression
+    would be too large.
+    """
     request = read_request(payload)
     plan = policies.plan_for(request.surface, request.market)
     if plan.arms:

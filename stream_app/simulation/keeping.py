@@ -1,4 +1,4 @@
-"""How well multinomial, even and hold keep a budget, with full supply and with short."""
+"""Measure how closely multinomial, even and `hold` meet a budget, under full and short supply."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -14,38 +14,42 @@ from stream_app.policy.scopes import EVERYWHERE, PolicySet
 from stream_app.serving.blender import blend_record
 from stream_app.simulation.world import POSITIONS, TYPES, Integers, Market, is_podcast
 
-#: The part of requests that bring no podcast, and the policies to try under that supply.
+#: For each supply: the fraction of requests that have no podcast, and the policies to try.
 TRIALS = {
     "full": (0.0, ("multinomial", "even")),
     "short": (1 / 3, ("multinomial", "even", "multinomial + hold", "even + hold")),
 }
-#: What is estimated from each log: a strategy, and podcasts' share.
+#: The targets that are evaluated off-policy from each log: a strategy, and the podcast share.
 QUESTIONS = {"even at 20%": ("even", 0.2), "multinomial at 30%": ("multinomial", 0.3)}
 
-# About what a worker serves between two looks of the monitor, at a few hundred requests a second.
-_REQUESTS_BETWEEN_LOOKS = 200
+# This is about what a worker serves between two updates of the controller, at a few hundred
+# requests a second.
+_REQUESTS_BETWEEN_UPDATES = 200
 _INTERVAL_IN_ERRORS = 2 * 1.98
 
 
 class BudgetOutcome(msgspec.Struct, frozen=True):
-    """Of one policy under one supply. Shares and spreads are podcasts'."""
+    """The results of one policy under one supply. Shares and spreads refer to podcasts."""
 
     share: float
     slate_spread: float
     slates_without: float
     user_spread: float
     plays_per_slate: float
-    # By question. Null where the log cannot answer it.
+    # The standard error for each of QUESTIONS, or null if the log cannot estimate it reliably.
     standard_errors: dict[str, float | None]
 
 
 def compare(
     market: Market, target: float, requests: int, seed: int
 ) -> dict[str, dict[str, BudgetOutcome]]:
-    """By supply, then by policy. All get the same requests, scores and luck with plays."""
+    """Simulate each of TRIALS, and return the outcomes by supply and then by policy.
+
+    Every policy gets the same requests, the same scores, and the same random numbers for plays.
+    """
     users, candidates = market.draw_requests(requests)
     rng = np.random.default_rng(seed)
-    draws, luck = rng.random(requests), rng.random((requests, POSITIONS))
+    draws, play_draws = rng.random(requests), rng.random((requests, POSITIONS))
     music_only = candidates[~is_podcast(candidates)].reshape(requests, -1)
     variants = market.scored(users, candidates), market.scored(users, music_only)
     results: dict[str, dict[str, BudgetOutcome]] = {}
@@ -56,7 +60,7 @@ def compare(
             fields = {"budget": _budget(target), "strategy": strategy, "hold": bool(hold)}
             impressions = list(_serve(records, policy_from(fields), seed))
             items = np.array([[int(i["item_id"]) for i in each["items"]] for each in impressions])
-            played = luck < market.play_chances(users, items)
+            played = play_draws < market.play_chances(users, items)
             results.setdefault(supply, {})[name] = _measure(impressions, users, items, played)
     return results
 
@@ -66,15 +70,15 @@ def _budget(podcast_share: float) -> dict[str, float]:
 
 
 def _serve(records: list[bytes], policy: Policy, seed: int) -> Iterator[dict[str, Any]]:
-    """With the monitor's own controller, but without Kafka and Redis between the two."""
+    """Yield each record's impression, running the real `hold` controller without Kafka or Redis."""
     policies, in_force = PolicySet({EVERYWHERE: policy}), None
     controller = ShareController(
         ControllerConfig(policy.shares, policy.strategy, policy.hold_cap, policy.tolerance)
     )
-    for start in range(0, len(records), _REQUESTS_BETWEEN_LOOKS):
+    for start in range(0, len(records), _REQUESTS_BETWEEN_UPDATES):
         impressions = [
             msgspec.json.decode(blend_record(record, policies, str(seed)).impression)
-            for record in records[start : start + _REQUESTS_BETWEEN_LOOKS]
+            for record in records[start : start + _REQUESTS_BETWEEN_UPDATES]
         ]
         yield from impressions
         pools = {name: np.array([i["pool_sizes"][name] for i in impressions]) for name in TYPES}

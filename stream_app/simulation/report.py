@@ -12,6 +12,7 @@ from stream_app.simulation.world import MARKETS
 
 
 def _shown(values: Sequence[float], style: str) -> str:
+    """Format the values as "mean (min to max)", or as the mean alone if those look the same."""
     if not values:
         return "-"
     mean, low, high = (
@@ -26,6 +27,8 @@ def _table(title: str, headings: Sequence[str], rows: Iterable[Sequence[str]]) -
 
 
 def tables(runs: Sequence[Run]) -> str:
+    """Return all of the study's tables as Markdown."""
+
     def figure(strategy: str, market: str, pick: Callable[[Outcome], float], style: str) -> str:
         return _shown([pick(run.outcomes[strategy][market]) for run in runs], style)
 
@@ -87,6 +90,7 @@ def tables(runs: Sequence[Run]) -> str:
 
 
 def _keeping(runs: Sequence[Run]) -> list[str]:
+    """Return the tables of how closely each policy meets the budget, and of its standard errors."""
     trials = [
         (f"{supply} supply, {name}", [run.kept[supply][name] for run in runs])
         for supply, (_, names) in TRIALS.items()
@@ -123,6 +127,7 @@ def _keeping(runs: Sequence[Run]) -> list[str]:
 
 
 def draw(runs: Sequence[Run], folder: Path) -> None:
+    """Write the plots shares.png and listeners.png into `folder`."""
     title = (
         f"Simulated: podcasts' share as the ranker retrains (mmr and weighted tuned in {TUNED_IN})"
     )

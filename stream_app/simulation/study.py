@@ -24,7 +24,7 @@ _TIMED_REQUESTS = 100
 
 
 class Outcome(msgspec.Struct, frozen=True):
-    """Of one strategy in one market."""
+    """The results of one strategy in one market."""
 
     podcast_share_by_day: list[float]
     plays_per_slate: float
@@ -33,13 +33,15 @@ class Outcome(msgspec.Struct, frozen=True):
 
 
 class LoversPages(msgspec.Struct, frozen=True):
-    """Requests whose slate by score already has the target's share of podcasts."""
+    """A strategy's results on requests whose slate by score already meets the podcast target."""
 
     podcast_share: float
     unchanged: float
 
 
 class Run(msgspec.Struct, frozen=True):
+    """All the results of the study for one seed."""
+
     seed: int
     tuned: dict[str, float]
     # By strategy, then by market.
@@ -68,7 +70,7 @@ def _weight(knob: float) -> float:
 
 
 def _tune(policies_at: Callable[[float], PolicySet], records: list[bytes]) -> float:
-    """The knob from 0 to 1 at which podcasts get the target, by bisection."""
+    """Return the parameter from 0 to 1 at which podcasts get the target share, by bisection."""
     low, high = 0.0, 1.0
     for _ in range(12):
         knob = (low + high) / 2
@@ -78,7 +80,10 @@ def _tune(policies_at: Callable[[float], PolicySet], records: list[bytes]) -> fl
 
 
 def run_study(seed: int, days: int, requests_per_day: int, tick: Callable[[], object]) -> Run:
-    """`tick` is called after each strategy in each market, and once more at the end."""
+    """Simulate every strategy in every market for one seed, and return the results.
+
+    `tick` reports progress. It is called after each strategy in each market, and once at the end.
+    """
     markets = {name: Market(name, seed, requests_per_day) for name in MARKETS}
     home = markets[TUNED_IN]
     records = home.scored(*home.draw_requests(_TUNING_REQUESTS))
@@ -140,7 +145,10 @@ def _lovers(
 
 
 def _cpu(records: list[bytes], strategies: dict[str, PolicySet]) -> dict[str, float]:
-    """The only figures that the seed does not fix."""
+    """Return each strategy's CPU time relative to multinomial's.
+
+    These are the study's only figures that the seed does not determine.
+    """
     seconds: dict[str, list[float]] = {name: [] for name in strategies}
     for _ in range(3):
         for name, policies in strategies.items():

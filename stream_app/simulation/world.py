@@ -20,7 +20,7 @@ Integers = NDArray[np.int64]
 TYPES = ("music", "podcast")
 MUSIC, PODCAST = 0, 1
 POSITIONS, USERS = 10, 400
-#: How much more than in market A people like podcasts.
+#: Each market's appetite for podcasts, relative to market A.
 MARKETS = {"A": 1.0, "B": 0.6, "C": 1.6}
 
 # For each type: music is played often and briefly, podcasts rarely and at length.
@@ -28,14 +28,14 @@ _CATALOGUE, _CANDIDATES = (300, 150), (30, 15)
 _PLAY_CHANCE, _TASTE_SPREAD, _MINUTES = (0.12, 0.05), (0.3, 0.9), np.array([3.0, 25.0])
 _QUALITY_SPREAD = 0.4
 _LOOK_CHANCE = 1 / (1 + 0.25 * np.arange(POSITIONS))
-# The ranker: how much of yesterday's data it keeps, and the weight of its priors.
+# These set how much of yesterday's data the ranker keeps, and the weights of its priors.
 _KEPT, _ITEM_PRIOR_IMPRESSIONS, _USER_PRIOR_PLAYS = 0.7, 30, 1.0
 
 _decode = msgspec.json.Decoder(Impression).decode
 
 
 class Day(NamedTuple):
-    """[request] users, and [request, position] for the rest."""
+    """One simulated day. `users` is indexed by request, and the others by [request, position]."""
 
     users: Integers
     is_podcast: NDArray[np.bool]
@@ -47,7 +47,10 @@ class Day(NamedTuple):
 
 
 class Market:
-    """Copies of one market see the same requests, whatever policy each is served by."""
+    """A simulated market, with its users, its catalogue, and a ranker that retrains every day.
+
+    Copies of one market see the same requests, whichever policy serves each copy.
+    """
 
     def __init__(self, name: str, seed: int, requests_per_day: int) -> None:
         self._rng = np.random.default_rng([seed, list(MARKETS).index(name)])
@@ -65,6 +68,7 @@ class Market:
         self.had_listened = set(users[(warm_up.played & warm_up.is_podcast).any(axis=1)].tolist())
 
     def draw_requests(self, count: int) -> tuple[Integers, Integers]:
+        """Return the user of each of `count` random requests, and its candidates' item ids."""
         users = self._rng.integers(USERS, size=count)
         pools = [
             first + self._rng.random((count, size)).argsort(axis=1)[:, :wanted]
@@ -73,7 +77,7 @@ class Market:
         return users, np.hstack(pools)
 
     def scored(self, users: Integers, candidates: Integers) -> list[bytes]:
-        """Records for the candidates topic, scored by today's model."""
+        """Return a candidates record for each request, scored by the ranker's current model."""
         plays, usual = self._user_counts + _USER_PRIOR_PLAYS
         types = self._types[candidates]
         scores = self._item_rates[candidates] * (plays / usual)[users[:, None], types]
@@ -93,13 +97,14 @@ class Market:
         ]
 
     def simulate_day(self, policies: PolicySet, seed: int) -> Day:
-        """Serves a day's requests, and then retrains the ranker on what they earned."""
+        """Serve one day's requests, retrain the ranker on the plays, and return what happened."""
         users, candidates = self.draw_requests(self._requests_per_day)
         slates = serve(self.scored(users, candidates), policies, seed)
         self._days += 1
         return self._play(users, slates)
 
     def play_chances(self, users: Integers, slates: Integers) -> Floats:
+        """Return the probability of a play as [request, position], including position bias."""
         types = self._types[slates]
         chances: Floats = _LOOK_CHANCE * self._quality[slates] * self._tastes[users[:, None], types]
         return chances
@@ -110,7 +115,10 @@ class Market:
         return Day(users, is_podcast(slates), played)
 
     def _retrain(self, users: Integers, slates: Integers, played: NDArray[np.bool]) -> None:
-        """Plays per impression, shrunk toward the type's, with no correction for position."""
+        """Update the ranker's estimates of plays per impression from one day's slates.
+
+        Each item's rate is shrunk toward its type's, and is not corrected for position bias.
+        """
         self._item_counts *= _KEPT
         self._user_counts *= _KEPT
         plays, impressions = self._item_counts
@@ -128,7 +136,7 @@ class Market:
 
 
 def serve(records: list[bytes], policies: PolicySet, seed: int) -> Integers:
-    """[request, position] items, through the worker's own function."""
+    """Blend the records as a worker would, and return the item ids as [request, position]."""
     impressions = (
         _decode(blend_record(record, policies, str(seed)).impression) for record in records
     )

@@ -156,7 +156,10 @@ def test_each_mistake_about_kafka_gets_one_sentence(system, kafka, scram, certif
     by_name = scram["kafka_brokers"].replace("127.0.0.1", "localhost")
     for login, words in [
         (scram | {"kafka_password": "wrong-s3cret"}, "refused SLATEBLEND_KAFKA_USERNAME and"),
-        (scram | {"kafka_ca_file": strangers.ca}, "set SLATEBLEND_KAFKA_CA_FILE to the authority"),
+        (
+            scram | {"kafka_ca_file": strangers.ca},
+            "set SLATEBLEND_KAFKA_CA_FILE to the certificate authority",
+        ),
         (scram | {"kafka_brokers": by_name}, "connect by a name that it lists"),
         (mutual, "set SLATEBLEND_KAFKA_CERT_FILE"),
         (mutual | {"kafka_cert_file": strangers.client}, "check SLATEBLEND_KAFKA_CERT_FILE"),
@@ -177,7 +180,10 @@ def test_each_mistake_about_redis_gets_one_sentence(system, redis_server, strang
     bare = dict.fromkeys(["redis_ca_file", "redis_cert_file"], "")
     for login, words in [
         ({"redis_password": "wrong-s3cret"}, "refused the user or password"),
-        ({"redis_ca_file": strangers.ca}, "set SLATEBLEND_REDIS_CA_FILE to the authority"),
+        (
+            {"redis_ca_file": strangers.ca},
+            "set SLATEBLEND_REDIS_CA_FILE to the certificate authority",
+        ),
         ({"redis_cert_file": ""}, "set SLATEBLEND_REDIS_CERT_FILE"),
         ({"redis_cert_file": strangers.client}, "check SLATEBLEND_REDIS_CERT_FILE"),
         (bare | {"redis_url": f"redis://{redis_server.address}"}, "with rediss://"),
