@@ -1,4 +1,4 @@
-"""Waiting, on tasks and on blocking calls, in ways that a signal can always cut short."""
+"""Ways to wait for tasks and blocking calls that a signal can always interrupt."""
 
 import asyncio
 import signal
@@ -15,7 +15,7 @@ _OVERHEAD_BYTES = 100
 
 
 async def first_of(*routines: Coroutine[Any, Any, object]) -> None:
-    """Run until one ends, and cancel the others. Raises what that one raised."""
+    """Run the coroutines until one ends, and cancel the others. Raises what that one raised."""
     tasks = [asyncio.create_task(routine) for routine in routines]
     done, pending = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
     for task in pending:
@@ -26,6 +26,7 @@ async def first_of(*routines: Coroutine[Any, Any, object]) -> None:
 
 
 async def until_signalled(routine: Coroutine[Any, Any, None]) -> None:
+    """Run the coroutine until it ends, or until SIGINT, SIGTERM or SIGHUP cancels it."""
     stop = asyncio.Event()
     for signal_number in STOP_SIGNALS:
         asyncio.get_running_loop().add_signal_handler(signal_number, stop.set)
@@ -33,7 +34,10 @@ async def until_signalled(routine: Coroutine[Any, Any, None]) -> None:
 
 
 async def in_daemon_thread(call: Callable[[], T]) -> T:
-    """asyncio.to_thread would make Ctrl-C wait for a hung server, or for standard input."""
+    """Run a blocking call in a daemon thread, and return its result.
+
+    With asyncio.to_thread, Ctrl-C would have to wait for a hung server or for standard input.
+    """
     outcome: Future[T] = Future()
 
     def run() -> None:
@@ -50,7 +54,11 @@ async def in_daemon_thread(call: Callable[[], T]) -> T:
 async def in_batches(
     items: Iterator[T], size_of: Callable[[T], int], max_bytes: int = 2**20
 ) -> AsyncIterator[list[T]]:
-    """Whatever a blocking iterator has ready, so that a file goes fast and a pipe without delay."""
+    """Read a blocking iterator in a thread, and yield lists of the items that are ready.
+
+    A file thus gives large batches, and a slow pipe gives each item without delay. Reading pauses
+    while `max_bytes` are buffered. An error of the iterator is raised after the last batch.
+    """
     ready: list[T] = []
     ready_bytes = 0
     ended: list[BaseException | None] = []

@@ -1,4 +1,4 @@
-"""Spans of time, as people type and read them."""
+"""Parses and formats durations, such as `15m` and "2 hours"."""
 
 import re
 
@@ -10,7 +10,7 @@ _SHORT = {"hr": "hour", "hrs": "hour", "mins": "minute", "secs": "second"}
 
 
 def parse_duration(text: str) -> float:
-    """`90s`, `1h30m` or `2 days`, in seconds."""
+    """Return the seconds in a duration such as `90s`, `1h30m` or `2 days`. Raises UserError."""
     typed = text.strip().lower()
     parts = _PART.findall(typed)
     sizes = [
@@ -32,6 +32,7 @@ def parse_duration(text: str) -> float:
 
 
 def describe_duration(seconds: float) -> str:
+    """Return the duration rounded to the largest unit that fits twice, as in "90 minutes"."""
     name, size = next(((n, s) for n, s in _UNITS.items() if seconds >= 2 * s), ("second", 1))
     count = round(seconds / size)
     return f"{count} {name}{'' if count == 1 else 's'}"

@@ -13,7 +13,7 @@ _ENCODING_BY_ZEROS: dict[tuple[bool, ...], str] = {
 
 
 def sniff_encoding(data: bytes) -> str:
-    """The name of a codec that also drops the byte-order mark."""
+    """Return the name of the codec for this text. The codec also drops a byte-order mark."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

@@ -1,4 +1,4 @@
-"""The error that reaches a person as one sentence, without a traceback."""
+"""Errors that are shown to the user as one sentence, without a traceback."""
 
 from collections.abc import Iterator
 
@@ -6,7 +6,7 @@ from pydantic import ValidationError
 
 
 class UserError(Exception):
-    """The message names the cause and, where there is one, the remedy."""
+    """An expected failure. Its message names the cause and, where there is one, the fix."""
 
 
 class NotReady(UserError):
@@ -18,14 +18,17 @@ class NotReady(UserError):
 
 
 def causes_of(error: BaseException | None) -> Iterator[BaseException]:
-    """The error, and each one that led to it."""
+    """Yield the error, and then each exception in the chain that caused it."""
     while error is not None:
         yield error
         error = error.__cause__ or error.__context__
 
 
 def describe_validation_errors(error: ValidationError, prefix: str = "") -> str:
-    """Pydantic's faults as 'field: what is wrong', without their values, which may be secrets."""
+    """Return Pydantic's first five errors as text, each as "field: what is wrong".
+
+    The values are left out, because they may be secrets.
+    """
     faults = []
     for fault in error.errors(include_url=False, include_input=False)[:5]:
         field = ".".join(str(part) for part in fault["loc"])

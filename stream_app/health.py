@@ -1,4 +1,4 @@
-"""Whether a worker has stalled, and whether it can serve."""
+"""A worker's liveness and readiness."""
 
 import time
 
@@ -14,17 +14,18 @@ class Health:
 
     def __init__(self, policies: PolicyWatcher, stall_seconds: float) -> None:
         self._policies, self._stall_seconds = policies, stall_seconds
-        #: By role.
+        #: The running Faust apps, by role.
         self.apps: dict[str, BatchApp] = {}
-        #: Why it has not started yet, or is stopping.
+        #: The reasons why the worker has not started yet, or is stopping.
         self.startup_blockers: dict[object, str] = {}
         self.tallies_outage: Outage | None = None
 
     def liveness_failures(self) -> list[str]:
-        """What a restart might mend. It would not mend a Redis that is away."""
+        """Return the problems that a restart might fix. An unavailable Redis is not one."""
         return self._stalls_over(self._stall_seconds)
 
     def readiness_failures(self) -> list[str]:
+        """Return the reasons why the worker cannot do its work now, or [] if it is ready."""
         if self.startup_blockers or not self.apps:
             return list(self.startup_blockers.values()) or ["starting"]
         faults = self._stalls_over(min(STALL_WARNING_SECONDS, self._stall_seconds))
@@ -36,10 +37,11 @@ class Health:
         # Blending goes on under the last good policies, but a monitor can do nothing.
         waited = max(self._policy_age(), self._tallies_wait())
         if "blend" not in self.apps and waited > STALL_WARNING_SECONDS:
-            faults.append(f"Redis has been away, or has refused the tallies, for {waited:.0f} s")
+            faults.append(f"Redis has been unavailable or refused the tallies for {waited:.0f} s")
         return faults
 
     def set_gauges(self, metrics: Metrics) -> None:
+        """Update the gauges of consumer lag, stalls and Redis waits, just before a scrape."""
         metrics.policy_age.set(self._policy_age())
         metrics.tallies_wait.set(self._tallies_wait())
         # A partition that has gone to another worker must not be reported by both.

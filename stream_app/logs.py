@@ -1,4 +1,4 @@
-"""Logs go to standard error: readable on a terminal, JSON elsewhere."""
+"""Configures logging to standard error: readable text on a terminal, and JSON elsewhere."""
 
 import logging
 import sys
@@ -8,12 +8,12 @@ import structlog
 
 from stream_app.config.settings import Settings
 
-# These repeat each failed attempt several times a second. The worker reports the outcome itself.
+# These libraries log every failed attempt, several times a second. The worker logs the outcome.
 _NOISY_LOGGERS = ("aiokafka", "faust", "mode", "stream_app.kafka.transport")
 
 
 class Outage:
-    """Logs a fault when it begins and when it ends, not at every attempt in between."""
+    """Logs an outage once when it begins and once when it ends, instead of at every retry."""
 
     def __init__(self, beginning: str, end: str) -> None:
         self._beginning, self._end = beginning, end
@@ -21,9 +21,11 @@ class Outage:
 
     @property
     def seconds(self) -> float:
+        """How long the current outage has lasted, or 0 if there is none."""
         return 0.0 if self._began_at is None else time.monotonic() - self._began_at
 
     def continues(self, error: Exception) -> None:
+        """Record a failed attempt, and log it if it is the first of an outage."""
         if self._began_at is None:
             structlog.get_logger().warning(
                 self._beginning, error=f"{type(error).__name__}: {error}"
@@ -31,13 +33,17 @@ class Outage:
             self._began_at = time.monotonic()
 
     def ends(self) -> None:
+        """Record a successful attempt, and log the recovery if there was an outage."""
         if self._began_at is not None:
             structlog.get_logger().info(self._end)
         self._began_at = None
 
 
 class _WithoutTheRequest(logging.Filter):
-    """aiohttp quotes the header that it cannot parse, and that may be the one with the token."""
+    """Removes the request's text from aiohttp's error logs.
+
+    aiohttp quotes a header that it cannot parse, and that header may hold the API token.
+    """
 
     def filter(self, record: logging.LogRecord) -> bool:
         if record.exc_info and record.exc_info[0]:

@@ -1,4 +1,4 @@
-"""Every metric of a worker. docs/metrics.md lists them."""
+"""A worker's Prometheus metrics. docs/metrics.md lists them."""
 
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
@@ -22,35 +22,43 @@ class Metrics:
     def __init__(self) -> None:
         self.registry = CollectorRegistry()
         self.impressions = self._counter("impressions", "Impressions that the broker confirmed.")
-        self.dead_letters = self._counter("dead_letters", "Records refused.", "reason")
+        self.dead_letters = self._counter("dead_letters", "Records that were rejected.", "reason")
         self.unscored_candidates = self._counter(
             "unscored_candidates", "Candidates whose score was null, missing or NaN."
         )
         self.monitored = self._counter("monitored", "Records that the monitor has read.", "topic")
         self.alerts = self._counter("alerts", "Alerts fired and resolved.", "kind", "status")
         self.deliveries = self._counter(
-            "deliveries", "Attempts to send an alert.", "receiver", "outcome"
+            "deliveries", "Attempts to send a notification.", "receiver", "outcome"
         )
         self.latency = Latency()
         self.lag = self._gauge(
-            "consumer_lag_records", "Records that are not yet done.", "role", "topic", "partition"
+            "consumer_lag_records", "Records not yet processed.", "role", "topic", "partition"
         )
-        self.stall = self._gauge("stall_seconds", "How long an agent has got nowhere.", "role")
-        self.policy_age = self._gauge("policy_age_seconds", "Since the policies were last read.")
+        self.stall = self._gauge(
+            "stall_seconds", "Time for which an agent has made no progress.", "role"
+        )
+        self.policy_age = self._gauge(
+            "policy_age_seconds", "Time since the policies were last read."
+        )
         self.tallies_wait = self._gauge(
-            "tallies_wait_seconds", "Since Redis stopped taking tallies."
+            "tallies_wait_seconds", "Time since Redis stopped accepting tallies."
         )
 
         # Only the leading monitor reports these, so that a sum over workers counts nothing twice.
-        self.leader = self._gauge("leader", "1 on the worker that judges and delivers alerts.")
+        self.leader = self._gauge("leader", "1 on the worker that evaluates and sends alerts.")
         self.firing = self._gauge("alerts_firing", "Alerts that are open.", "kind")
-        self.pending = self._gauge("pending_deliveries", "Notices still to be sent.", "receiver")
-        self._slates = self._counter("slates", "Slates that were judged.", "scope", "arm")
+        self.pending = self._gauge(
+            "pending_deliveries", "Notifications still to be sent.", "receiver"
+        )
+        self._slates = self._counter(
+            "slates", "Slates that the alert rules have evaluated.", "scope", "arm"
+        )
         self._items = [
             self._counter(f"{name}_items", meaning, "scope", "arm", "content_type")
             for name, meaning in (
                 ("served", "Positions that were filled."),
-                ("expected", "Positions that the logged probabilities promised."),
+                ("expected", "Positions expected from the logged probabilities."),
                 ("budgeted", "Positions that the budget asked for."),
             )
         ]
@@ -58,12 +66,16 @@ class Metrics:
 
         self.registry.register(self.latency)
         ProcessCollector(registry=self.registry)
-        # Prometheus sees no increase in a series that is born with its first count.
+        # Start each series at 0, because Prometheus sees no increase in a series' first sample.
         for reason in Reason:
             self.dead_letters.labels(reason.value)
 
     def count_exposure(self, slates: SlateCounts, policies: PolicySet) -> None:
-        """Only names from live policies become labels, so producers cannot add any."""
+        """Add these slates to the counters of served, expected and budgeted positions.
+
+        Only names from live policies become labels, so producers cannot raise the cardinality.
+        Everything else is counted as "(other)".
+        """
         group, positions = slates.group, float(slates.lengths.sum())
         live = policies.policy_of(group.scope, group.arm)
         names = [name for name in group.budget if live and name in live.shares]
@@ -79,7 +91,7 @@ class Metrics:
         expected = {name: float(promised[name].sum()) for name in names}
         budgeted = {name: group.budget[name] * positions for name in names}
         for counter, amounts in zip(self._items, (served, expected, budgeted), strict=True):
-            # The evidence has expected counts to seven digits.
+            # Expected counts are stored to seven digits, so a smaller remainder is rounding error.
             rest = positions - sum(amounts.values())
             for name, amount in (amounts | {OTHER: rest * (rest > 1e-6 * positions)}).items():
                 counter.labels(*series, name).inc(amount)
@@ -92,12 +104,16 @@ class Metrics:
 
 
 class Latency(Collector):
-    """Takes a batch at a time: prometheus_client's histogram takes two locks for each value."""
+    """A latency histogram that observes a whole batch at a time.
+
+    prometheus_client's own histogram takes two locks for each value.
+    """
 
     def __init__(self) -> None:
         self._counts, self._sum = [0] * (len(_LATENCY_EDGES) + 1), 0.0
 
     def observe(self, written_ms: Iterable[int | None], now: float) -> None:
+        """Record the time from each Kafka timestamp, in milliseconds, to `now`, in seconds."""
         for written in written_ms:
             if written is not None and written > 0:
                 seconds = max(now - written / 1000, 0)
@@ -108,7 +124,7 @@ class Latency(Collector):
         edges = [*map(str, _LATENCY_EDGES), "+Inf"]
         yield HistogramMetricFamily(
             "slateblend_latency_seconds",
-            "From a candidates record's time until its impression was confirmed.",
+            "Time from a candidates record's timestamp until its impression was confirmed.",
             list(zip(edges, accumulate(self._counts), strict=True)),
             self._sum,
         )

@@ -1,4 +1,4 @@
-"""A worker's life: wait for the servers, run the agents, stop cleanly."""
+"""Runs a worker: waits for the servers, runs the agents, and shuts down cleanly."""
 
 import asyncio
 import signal
@@ -38,7 +38,7 @@ log = structlog.get_logger()
 
 
 async def run_worker(settings: Settings, role: str) -> None:
-    """Returns after SIGTERM or SIGINT. Raises what crashed an agent."""
+    """Run the role's agents until SIGTERM or SIGINT. Raises the error that crashed an agent."""
     stop = asyncio.Event()
     for signal_number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(signal_number, stop.set)
@@ -89,7 +89,7 @@ async def run_worker(settings: Settings, role: str) -> None:
 
 
 async def _close(closers: list[Callable[[], Awaitable[None]]]) -> None:
-    """Side by side, since each may wait for a server that is away."""
+    """Run the closers concurrently, since each may wait for an unavailable server."""
     await asyncio.gather(*(close() for close in closers))
 
 
@@ -100,7 +100,10 @@ async def _run_until_crashed(app: BatchApp) -> None:
 
 
 async def _drain(apps: list[BatchApp], seconds: float, stop: asyncio.Event) -> None:
-    """A second signal ends the wait."""
+    """Wait up to `seconds` for the agents to finish their batches.
+
+    A second signal ends the wait. Raises UserError if a batch is left unfinished.
+    """
     log.info("Stopping once the records in hand are confirmed.")
     stop.clear()
     drains = [asyncio.create_task(app.batches.drain()) for app in apps]
@@ -114,7 +117,10 @@ async def _drain(apps: list[BatchApp], seconds: float, stop: asyncio.Event) -> N
 async def _wait_for_servers(
     settings: Settings, roles: list[str], policies: PolicyWatcher, health: Health
 ) -> None:
-    """Blending before the policies are known would serve slates that ignore their budgets."""
+    """Wait until the policies have been read from Redis, and the Kafka topics exist.
+
+    Blending before the policies are known would serve slates that ignore their budgets.
+    """
 
     async def read_policies() -> None:
         try:
@@ -133,6 +139,7 @@ async def _wait_for_servers(
 
 
 async def _keep_trying(attempt: Callable[[], Awaitable[None]], health: Health) -> None:
+    """Repeat `attempt` while it raises NotReady, and report the wait in the log and probes."""
     said, said_at = "", 0.0
     while True:
         try:

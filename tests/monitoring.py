@@ -59,7 +59,7 @@ class Monitor:
         self.writer.count(batch)
 
     def evaluate(self, seconds_behind=0):
-        """Every notice so far, as (status, kind, content type, cause)."""
+        """Return every notification so far, as (status, kind, content type, cause)."""
         self.policies.refresh()
         self.writer.report_progress({PARTITION: seconds_behind})
         self.notifications += self.evaluator.evaluate()

@@ -13,7 +13,7 @@ spec:
       annotations: {prometheus.io/scrape: "true", prometheus.io/port: "6066"}
     spec:
       automountServiceAccountToken: false
-      # They would add variables that start with SLATEBLEND_.
+      # Service links would add variables that start with SLATEBLEND_, like the settings.
       enableServiceLinks: false
       terminationGracePeriodSeconds: 30
       securityContext:
@@ -36,7 +36,7 @@ spec:
             httpGet: {path: /readyz, port: http}
             periodSeconds: 5
             timeoutSeconds: 5
-          # A worker uses one core at most, and a limit on it would only add latency.
+          # A worker uses at most one core, so a CPU limit would only add latency.
           resources:
             requests: {cpu: "1", memory: 384Mi}
             limits: {memory: 512Mi}
@@ -56,18 +56,18 @@ spec:
   minReplicas: 2
   maxReplicas: 6
   metrics:
-    # It needs a custom metrics adapter: see docs/deployment.md.
+    # Scaling on consumer lag needs a custom metrics adapter: see docs/deployment.md.
     - type: Pods
       pods:
         metric: {name: slateblend_consumer_lag_records}
         target: {type: AverageValue, averageValue: "20000"}
-    # Lag is near 0 until a worker is full, so lag alone would scale down too far.
+    # Lag stays near 0 until a worker is saturated, so lag alone would scale down too far.
     - type: Resource
       resource:
         name: cpu
         target: {type: Utilization, averageUtilization: 60}
   behavior:
-    # Each change pauses the group for a rebalance.
+    # Scale down slowly, because each change pauses the consumer group for a rebalance.
     scaleDown: {stabilizationWindowSeconds: 600}
 ---
 apiVersion: policy/v1
@@ -79,7 +79,7 @@ spec:
   selector:
     matchLabels: {app.kubernetes.io/name: slateblend, app.kubernetes.io/component: monitor}
 ---
-# The dashboard and the API. The monitors serve them, so that they take no time from blending.
+# The monitors serve the dashboard and the API, so that those take no time from blending.
 apiVersion: v1
 kind: Service
 metadata:

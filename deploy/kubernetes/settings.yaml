@@ -9,5 +9,5 @@ data:
   SLATEBLEND_KAFKA_PASSWORD_FILE: /run/secrets/slateblend/kafka-password
   SLATEBLEND_REDIS_URL_FILE: /run/secrets/slateblend/redis-url
   SLATEBLEND_API_TOKEN_FILE: /run/secrets/slateblend/api-token
-  # At least the most workers that an autoscaler may start.
+  # Keep this at or above the autoscalers' maxReplicas, so that every worker gets a partition.
   SLATEBLEND_TOPIC_PARTITIONS: "12"

@@ -1,5 +1,6 @@
-# They watch the workers, which cannot report their own absence. Only SlateblendAlertFiring repeats
-# what the monitor sends itself: drop it if you have set a receiver. docs/metrics.md says what to do.
+# These rules watch the workers, which cannot report their own absence. Only SlateblendAlertFiring
+# repeats the monitor's own notifications: drop it if you have set a receiver. docs/metrics.md says
+# what to do about each alert.
 groups:
   - name: slateblend
     rules:
@@ -15,7 +16,7 @@ groups:
         for: 2m
         labels: {severity: error}
         annotations:
-          summary: No monitor is judging, so budgets can drift unseen.
+          summary: No monitor is evaluating the alert rules, so budgets can drift unseen.
 
       - alert: SlateblendStalled
         expr: slateblend_stall_seconds > 20
@@ -32,7 +33,7 @@ groups:
           summary: Over 1% of requests wait more than a second for their slate.
 
       - alert: SlateblendLagging
-        # A partition that changes hands can be scraped from both workers, hence the max.
+        # During a rebalance, two workers can report the same partition, hence the max.
         expr: sum by (job, role) (max by (job, role, topic, partition) (slateblend_consumer_lag_records)) > 10000
         for: 5m
         labels: {severity: warning}

@@ -1,1 +1,1 @@
-"""The Faust agents: decode, decide, emit."""
+"""The Faust agents, which decode Kafka records, process them and write the results."""

@@ -1,4 +1,4 @@
-"""Sends refused records to the dead-letter topic."""
+"""Sends rejected records to the dead-letter topic."""
 
 import time
 from collections.abc import Sequence
@@ -20,7 +20,10 @@ log = structlog.get_logger()
 
 
 def as_invalid_record(error: Exception) -> InvalidRecord:
-    """A defect that one record trips must not stop the stream, now and after each restart."""
+    """Return the error as an InvalidRecord, wrapping an unexpected one as an internal error.
+
+    Otherwise a record that triggers a bug would crash the worker, again after every restart.
+    """
     if isinstance(error, InvalidRecord):
         return error
     invalid = InvalidRecord(Reason.INTERNAL_ERROR, f"a defect in slateblend: {error!r}")
@@ -29,12 +32,18 @@ def as_invalid_record(error: Exception) -> InvalidRecord:
 
 
 class DeadLetterWriter:
+    """Writes dead letters, counts them, and logs each reason at most once in ten seconds."""
+
     def __init__(self, publisher: Publisher, topic: str, metrics: Metrics) -> None:
         self._publisher, self._topic, self._metrics = publisher, topic, metrics
         self._logged_at: dict[Reason, float] = {}
 
     async def deliver(self, rejected: Sequence[Rejected]) -> None:
-        """Returns once the broker has confirmed them all."""
+        """Write a dead letter for each record, and wait until the broker has confirmed them all.
+
+        A letter that the broker rejects is sent again without its payload. Raises UserError if that
+        fails too.
+        """
         letters = [
             Outgoing(_letter(*each), each[0].key or _place(each[0]), each[0].headers)
             for each in rejected
@@ -66,7 +75,7 @@ class DeadLetterWriter:
 
 
 def _place(record: ConsumerRecord) -> bytes:
-    """A key for a letter that has none, without which a compacted topic would refuse it."""
+    """Return the record's location as a key, since compacted topics reject keyless records."""
     return f"{record.topic}/{record.partition}/{record.offset}".encode()
 
 

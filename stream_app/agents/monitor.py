@@ -24,10 +24,10 @@ from stream_app.store.tallies.writer import TallyWriter
 
 MONITORED_TOPICS = ("impressions", "engagements", "dead-letters")
 
-# Short turns keep Redis's script short, and the blend agent in the same process responsive.
-_TURN_SECONDS = 0.02
-_TURN_RECORDS = 1000
-# Nobody waits for a tally, and a larger batch costs less per record.
+# Small chunks keep the Redis script short, and a blend agent in the same process responsive.
+_CHUNK_SECONDS = 0.02
+_CHUNK_RECORDS = 1000
+# The pause after a small batch. Tallies are not urgent, and larger batches cost less per record.
 _GATHER_SECONDS = 0.1
 _RETRY_SECONDS = 0.5
 
@@ -36,6 +36,11 @@ _decode_dead_letter = msgspec.json.Decoder(DeadLetter).decode
 
 @dataclass(frozen=True)
 class MonitorAgent:
+    """Counts impressions, engagements and dead letters in Redis.
+
+    While Redis is unavailable, it retries the same records and acknowledges none of them.
+    """
+
     settings: Settings
     policies: PolicyWatcher
     tallies: TallyWriter
@@ -49,7 +54,7 @@ class MonitorAgent:
 
     async def __call__(self, batches: AsyncIterable[Batch]) -> None:
         async for batch in batches:
-            tally, refused, handled = self._read(batch)
+            tally, rejected, handled = self._read(batch)
             try:
                 await in_daemon_thread(partial(self.tallies.count, tally))
             except redis.RedisError as error:
@@ -58,22 +63,23 @@ class MonitorAgent:
                 await asyncio.sleep(_RETRY_SECONDS)
                 continue
             self.outage.ends()
-            if refused:
-                await self.dead_letters.deliver(refused)
+            if rejected:
+                await self.dead_letters.deliver(rejected)
             self.metrics.monitored.labels("impressions").inc(tally.slates)
             self.metrics.monitored.labels("engagements").inc(tally.engagements)
-            if handled == len(batch.records) < _TURN_RECORDS // 10:
+            if handled == len(batch.records) < _CHUNK_RECORDS // 10:
                 await asyncio.sleep(_GATHER_SECONDS)
             batch.acknowledge(handled)
 
     def _read(self, batch: Batch) -> tuple[TallyBatch, list[Rejected], int]:
-        records = batch.records[:_TURN_RECORDS]
+        """Decode a chunk of the batch. Return its tallies, rejected records and record count."""
+        records = batch.records[:_CHUNK_RECORDS]
         tally = TallyBatch(
             self.policies.current, batch.end_offset, batch.reading_since, len(self.tallies.shards)
         )
-        refused: list[Rejected] = []
+        rejected: list[Rejected] = []
         impressions, engagements, _ = map(self.settings.topic, MONITORED_TOPICS)
-        turn_ends = time.monotonic() + _TURN_SECONDS
+        deadline = time.monotonic() + _CHUNK_SECONDS
         for handled, record in enumerate(records, start=1):
             origin = Origin(record.topic, record.partition, record.offset, record.timestamp)
             try:
@@ -87,14 +93,17 @@ class MonitorAgent:
                         origin, letter, bool(letter and letter.topic == engagements)
                     )
             except Exception as error:
-                refused.append((record, as_invalid_record(error)))
-            if time.monotonic() > turn_ends:
-                return tally, refused, handled
-        return tally, refused, len(records)
+                rejected.append((record, as_invalid_record(error)))
+            if time.monotonic() > deadline:
+                return tally, rejected, handled
+        return tally, rejected, len(records)
 
 
 def _read_letter(payload: bytes | None) -> DeadLetter | None:
-    """Never raises: refusing a dead letter would feed the topic that it came from."""
+    """Return the decoded dead letter, or None if the payload is not one.
+
+    This never raises, because rejecting a dead letter would write another to the same topic.
+    """
     try:
         return _decode_dead_letter(payload or b"")
     except (msgspec.DecodeError, ValueError, RecursionError):

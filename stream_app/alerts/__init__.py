@@ -1,1 +1,1 @@
-"""The life of an alert: found by a rule, kept in the book, carried to each receiver."""
+"""Alerting: rules detect problems, the tracker keeps open alerts, senders notify receivers."""

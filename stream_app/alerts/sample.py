@@ -15,12 +15,15 @@ from stream_app.events.alerts import Alert
 from stream_app.kafka.cluster import ensure_topics
 from stream_app.kafka.publisher import Publisher
 
-# Slack takes one message a second.
+# Slack's rate limit is one message a second.
 _SECONDS_UNTIL_RESOLVED = 1.1
 
 
 async def try_receivers(settings: Settings, *, with_topic: bool) -> dict[str, str | None]:
-    """Each receiver's fault, or None. The sample also resolves, so that it leaves no incident."""
+    """Send a test alert to each receiver, and return its error message, or None, by name.
+
+    The test alert is then resolved, so that it leaves no open incident.
+    """
     trials = {receiver.name: _try(receiver) for receiver in http_receivers(settings)}
     if with_topic:
         trials[TopicReceiver.name] = _try_topic(settings)

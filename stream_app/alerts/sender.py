@@ -1,4 +1,4 @@
-"""Carries one receiver's notices from its outbox, in order."""
+"""Delivers notifications from their outboxes in Redis."""
 
 import random
 import time
@@ -21,17 +21,25 @@ log = structlog.get_logger()
 
 
 class AlertSender:
+    """Sends one receiver's notifications in order, and retries with exponential backoff.
+
+    A notification is dropped if the receiver rejects it for good, or still fails after a day.
+    """
+
     def __init__(self, receiver: Receiver, store: AlertStore, metrics: Metrics) -> None:
         self._receiver, self._store, self._metrics = receiver, store, metrics
         self._failures = 0
         self._resent_at = float("-inf")
-        # Taken by the receiver, but perhaps still in the outbox because Redis failed just then.
+        # The last notification handled. It is still in the outbox if Redis failed just afterwards.
         self._done = b""
         for outcome in ("delivered", "failed", "dropped"):
             metrics.deliveries.labels(receiver.name, outcome)
 
     async def step(self) -> bool:
-        """At most one attempt. Returns whether the next may follow at once. Raises RedisError."""
+        """Make at most one delivery attempt, and return whether the next may follow at once.
+
+        Raises redis.RedisError.
+        """
         name = self._receiver.name
         if await in_daemon_thread(partial(self._store.is_paused, name)):
             return False
@@ -55,7 +63,10 @@ class AlertSender:
         return True
 
     async def _resend(self) -> None:
-        """Only while the outbox is empty, so that a reminder never overtakes a notice."""
+        """Resend the firing alerts to a receiver that would let them expire, if that is due.
+
+        Call it only while the outbox is empty, so that a resend never overtakes a notification.
+        """
         receiver = self._receiver
         if isinstance(receiver, ExpiringReceiver) and (
             time.monotonic() - self._resent_at >= receiver.resend_seconds

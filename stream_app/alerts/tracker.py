@@ -1,4 +1,4 @@
-"""The open alerts. Rules say what they see; the book decides what is news."""
+"""Tracks the open alerts, and turns what the rules report into notifications."""
 
 import uuid
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from stream_app.store.alerts import AlertStore, Table
 
 
 class AlertKey(NamedTuple):
-    """At most one alert is open for each."""
+    """Identifies what an alert is about. At most one alert is open for each key."""
 
     kind: Kind
     scope: str | None = None
@@ -28,18 +28,20 @@ class AlertKey(NamedTuple):
 
     @property
     def place(self) -> str:
-        """The scope and arm, for a sentence."""
+        """The scope and arm as they are written in a summary, such as "home (arm b)"."""
         scope = "the default scope (*)" if self.scope == "*" else str(self.scope)
         return scope if self.arm is None else f"{scope} (arm {self.arm})"
 
     @property
     def capitalised_type(self) -> str:
-        """For the start of a sentence."""
+        """The content type with a capital first letter, for the start of a summary."""
         name = self.content_type or ""
         return name[:1].upper() + name[1:]
 
 
 class AlertDetails(msgspec.Struct, frozen=True):
+    """The summary and figures that a rule gives when it fires or clears an alert."""
+
     summary: str
     budget: float | None = None
     observed: float | None = None
@@ -48,6 +50,8 @@ class AlertDetails(msgspec.Struct, frozen=True):
 
 
 class _Open(msgspec.Struct, frozen=True):
+    """An open alert. `clear_since` and `ending` are set while it is waiting to resolve."""
+
     alert_key: AlertKey = msgspec.field(name="subject")
     alert: Alert
     clear_since: float | None = None
@@ -55,6 +59,12 @@ class _Open(msgspec.Struct, frozen=True):
 
 
 class AlertTracker:
+    """Keeps the open alerts, and adds to `notifications` when one fires or resolves.
+
+    Rules may call `fire` and `clear` at every evaluation: only a change of state notifies. The
+    caller sets `now` before each evaluation, and saves `table` after it.
+    """
+
     def __init__(self, resolve_seconds: float = 0) -> None:
         self.table = Table("open", _Open)
         self.notifications: list[Alert] = []
@@ -62,9 +72,13 @@ class AlertTracker:
         self._resolve_seconds = resolve_seconds
 
     def fire(self, alert_key: AlertKey, details: AlertDetails, cause: Cause | None = None) -> None:
+        """Open an alert, or keep an open one from resolving.
+
+        If the cause has changed, the old alert resolves and a new one fires.
+        """
         entry = self.table.get(alert_key.encoded)
         if entry and entry.alert.cause != cause:
-            # The cause says whose alert it is, and receivers route by it.
+            # Receivers route alerts to teams by their cause, so a new cause needs a new alert.
             summary = (
                 f"{alert_key.capitalised_type} is off budget on {alert_key.place} for a new cause."
             )
@@ -88,23 +102,27 @@ class AlertTracker:
         self.notifications.append(alert)
 
     def revise(self, alert_key: AlertKey, details: AlertDetails) -> None:
-        """An open alert gets new figures. Nobody is told again."""
+        """Update an open alert's summary and figures, without sending a notification."""
         if entry := self.table.get(alert_key.encoded):
             alert = replace(entry.alert, **msgspec.structs.asdict(details))
             self.table.put(alert_key.encoded, replace(entry, alert=alert))
 
     def alert_on(self, alert_key: AlertKey) -> Alert | None:
-        """None also for one that is about to resolve."""
+        """Return the open alert for this key, or None if there is none or it has been cleared."""
         entry = self.table.get(alert_key.encoded)
         return entry.alert if entry and entry.ending is None else None
 
     def clear(self, alert_key: AlertKey, details: AlertDetails) -> None:
-        """The alert resolves if it is not fired again for a while, which is what stops flapping."""
+        """Mark an alert's problem as gone.
+
+        To prevent flapping, the alert resolves only if it is not fired again for `resolve_seconds`.
+        """
         entry = self.table.get(alert_key.encoded)
         if entry and entry.clear_since is None:
             self.table.put(alert_key.encoded, replace(entry, clear_since=self.now, ending=details))
 
     def resolve_due(self) -> None:
+        """Resolve the alerts that have stayed cleared for `resolve_seconds`."""
         for _, entry in self.table:
             if entry.ending and self.now - (entry.clear_since or 0) >= self._resolve_seconds:
                 self._resolve(entry, entry.ending)
@@ -129,7 +147,7 @@ class AlertTracker:
 
 
 def firing_alerts(store: AlertStore) -> list[Alert]:
-    """Oldest first."""
+    """Return the open alerts from Redis, oldest first. Blocks, and raises redis.RedisError."""
     table = AlertTracker().table
     store.load([table])
     return sorted((entry.alert for _, entry in table), key=lambda a: (a.started_at, a.summary))

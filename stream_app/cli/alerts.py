@@ -16,7 +16,7 @@ def alerts() -> None:
 @alerts.command()
 @click.option("--topic", is_flag=True, help="Also write the sample to the alerts topic.")
 def test(topic: bool) -> int:
-    """Send a sample alert, firing and then resolved, to each receiver that is set.
+    """Send a sample alert, firing and then resolved, to each configured receiver.
 
     \b
     Example:

@@ -11,13 +11,13 @@ from stream_app.cli.options import budget_or_policy, corrected
 @click.argument("file")
 @click.option("--budget", metavar="SHARES", help="Shares for every request: music=70,podcast=30.")
 @click.option("--policy", metavar="FILE", help="JSON or YAML: one policy, or policies by scope.")
-@click.option("--strategy", metavar="NAME", help="For --budget: multinomial, even or score.")
+@click.option("--strategy", metavar="NAME", help="With --budget: multinomial, even or score.")
 @click.option(
     "--probabilities",
     metavar="SHARES",
-    help="Under hold: replay this correction, as it was logged.",
+    help="For a policy with hold: the logged sampling probabilities to replay.",
 )
-@click.option("--seed", help="Salt of the random numbers.  [default: SLATEBLEND_SEED, or 0]")
+@click.option("--seed", help="Seed of the random numbers.  [default: SLATEBLEND_SEED, or 0]")
 def blend(
     file: str,
     budget: str | None,
@@ -29,13 +29,13 @@ def blend(
     """Blend a file of candidates, with no servers.
 
     FILE is JSON Lines or a JSON array, gzipped or not, or - for standard input. Impressions go to
-    standard output, the same as a worker's. Bad records go to standard error as dead letters with
-    their line number; the rest go on, and the exit status is 1.
+    standard output, exactly as a worker would write them. A rejected record goes to standard error
+    as a dead letter with its line number. Blending continues, and the exit status is then 1.
 
     \b
     Examples:
       slateblend blend requests.jsonl --budget music=70,podcast=30
-      slateblend blend day.jsonl.gz --policy policies.yaml >impressions.jsonl 2>refused.jsonl
+      slateblend blend day.jsonl.gz --policy policies.yaml >impressions.jsonl 2>rejected.jsonl
     """
     if file == policy == "-":
         raise click.UsageError("FILE and --policy cannot both be standard input")
@@ -50,18 +50,19 @@ def blend(
     if probabilities is not None:
         policies = corrected(policies, probabilities)
     salt = load_settings().seed if seed is None else seed
-    output, refused, line = sys.stdout.buffer, False, 0
+    output, rejected, line = sys.stdout.buffer, False, 0
     with TextSource(file) as source:
-        # Whoever writes to a pipe, or watches a terminal, may be waiting for each answer.
+        # Flush after each record if the input is a pipe or the output a terminal, because someone
+        # may be waiting for it.
         answer_at_once = source.size is None or output.isatty()
         for line, payload in records_with_progress(source, show=not output.isatty()):
             try:
                 output.write(blend_record(payload, policies, salt).impression + b"\n")
             except InvalidRecord as error:
-                refused = True
+                rejected = True
                 print(dead_letter(error, payload, line=line).decode(), file=sys.stderr)
             if answer_at_once:
                 output.flush()
     if not line:
         click.echo("slateblend: the input holds no records", err=True)
-    return int(refused)
+    return int(rejected)

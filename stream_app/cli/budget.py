@@ -33,18 +33,30 @@ def budget() -> None:
 @budget.command("set")
 @click.argument("scope")
 @click.argument("shares", nargs=-1)
-@click.option("--slate-size", metavar="N", help="Positions, where a request does not say.")
-@click.option("--tolerance", metavar="X", help="Relative: at 0.1, 20% is met from 18% to 22%.")
+@click.option("--slate-size", metavar="N", help="Slate length for requests that give none.")
+@click.option(
+    "--tolerance",
+    metavar="X",
+    help="Allowed relative deviation from a share: at 0.1, a 20% share may be 18% to 22%.",
+)
 @click.option("--strategy", metavar="NAME", help="Such as multinomial, even, at_least or score.")
-@click.option("--protect", metavar="TYPES", help="For at_least: podcast,video.")
-@click.option("--lambda", metavar="X", help="For mmr: from 0, only diversity, to 1, only score.")
-@click.option("--temperature", metavar="X", help="For softmax.")
-@click.option("--hold/--no-hold", default=None, help="Make up for requests that lack a type.")
-@click.option("--hold-cap", metavar="X", help="For hold: at most X times a type's share.")
+@click.option(
+    "--protect",
+    metavar="TYPES",
+    help="For at_least: the types with a guaranteed share, as in podcast,video.",
+)
+@click.option("--lambda", metavar="X", help="For mmr: 0 is only diversity, 1 is only score.")
+@click.option("--temperature", metavar="X", help="For softmax: higher values are more random.")
+@click.option("--hold/--no-hold", default=None, help="Compensate for requests that lack a type.")
+@click.option("--hold-cap", metavar="X", help="For hold: sample a type at up to X times its share.")
 @click.option("--no-arms", "end_experiment", is_flag=True, help="End the scope's experiment.")
-@click.option("--propensity-matrix/--no-propensity-matrix", default=None, help="Log the matrix.")
+@click.option(
+    "--propensity-matrix/--no-propensity-matrix",
+    default=None,
+    help="Log the propensity of every candidate at every position.",
+)
 def set_(scope: str, shares: tuple[str, ...], end_experiment: bool, **options: Any) -> None:
-    """Set a scope's shares, or its other fields. What is not given is kept.
+    """Set a scope's shares, or its other fields. Fields that you omit are kept.
 
     SHARES replace the whole budget, and are scaled to sum to one. Weights, pins and arms are set
     with `budget apply`.
@@ -76,7 +88,7 @@ def set_(scope: str, shares: tuple[str, ...], end_experiment: bool, **options: A
 @click.argument("scope", required=False)
 @_json_option
 def show(scope: str | None, as_json: bool) -> None:
-    """Show the policies in force, or one scope's. `apply` takes the output of --json.
+    """Show the policies in force, or one scope's. `budget apply` accepts the --json output.
 
     \b
     Examples:
@@ -91,10 +103,17 @@ def show(scope: str | None, as_json: bool) -> None:
 
 @budget.command()
 @click.argument("scope", required=False)
-@click.option("-n", "--count", type=click.IntRange(min=1), default=50, show_default=True)
+@click.option(
+    "-n",
+    "--count",
+    type=click.IntRange(min=1),
+    default=50,
+    show_default=True,
+    help="Show at most this many revisions.",
+)
 @_json_option
 def history(scope: str | None, count: int, as_json: bool) -> None:
-    """Show what changed and when, newest first, plain HSETs included.
+    """Show the policy changes, newest first, including those made directly with HSET.
 
     \b
     Example:
@@ -132,7 +151,7 @@ def rollback(scope: str, to: str | None) -> None:
 @budget.command()
 @click.argument("scope")
 def delete(scope: str) -> None:
-    """Delete a scope's policy. Its requests fall to the next wider scope.
+    """Delete a scope's policy. Its requests fall back to the next wider scope.
 
     \b
     Example:
@@ -149,7 +168,7 @@ def delete(scope: str) -> None:
 @click.option("--prune", is_flag=True, help="Delete the scopes that the file does not name.")
 @click.option("--dry-run", is_flag=True, help="Show what would change, and change nothing.")
 def apply(file: str, prune: bool, dry_run: bool) -> None:
-    """Set policies from a JSON or YAML file: all of them, or none if one is wrong.
+    """Set policies from a JSON or YAML file: all of them, or none if one is invalid.
 
     \b
     Example:
@@ -181,6 +200,7 @@ def _store() -> Iterator["PolicyStore"]:
 
 
 def _report(ledger: "Ledger", source: str, scope: str | None = None) -> None:
+    """Print the changes that this command made, leaving out direct HSETs that it found."""
     from stream_app.output.policies import print_changes
 
     print_changes([revision for revision in ledger.revisions if revision.source == source], scope)

@@ -6,8 +6,14 @@ from stream_app.cli.options import budget_policy
 
 
 @click.command()
-@click.option("--input", "file", metavar="FILE", help="Candidates to blend, not generated ones.")
-@click.option("--budget", metavar="SHARES", help="[default: music=70,podcast=20,video=10]")
+@click.option(
+    "--input", "file", metavar="FILE", help="Blend these candidates instead of generated ones."
+)
+@click.option(
+    "--budget",
+    metavar="SHARES",
+    help="Target share of each content type.  [default: music=70,podcast=20,video=10]",
+)
 @click.option(
     "--seconds",
     type=click.FloatRange(min=0, min_open=True),
@@ -17,10 +23,10 @@ from stream_app.cli.options import budget_policy
 def demo(file: str | None, budget: str | None, seconds: float | None) -> int:
     """Run the whole system on embedded servers, and watch the shares.
 
-    Without --input it tells a story in under a minute: podcasts are on budget, their supply dries
-    up, an alert fires, supply returns, and the alert resolves. It prints a link to the dashboard.
+    Without --input it plays a scenario in under a minute: podcasts are on budget, their supply
+    drops, an alert fires, supply returns, and the alert resolves. It prints the dashboard's link.
 
-    It ends after --seconds, when FILE is through, or at Ctrl-C, and prints a summary.
+    It ends after --seconds, at the end of FILE, or at Ctrl-C, and prints a summary.
     It needs the `embedded` extra.
 
     \b

@@ -10,7 +10,7 @@ _STYLES = {"ok": "green", "warning": "yellow", "fault": "bold red"}
 def doctor(as_json: bool) -> int:
     """Check the settings, Kafka, the topics, Redis, the policies and the receivers.
 
-    It says how to mend what it finds, and exits with 1 if that includes a fault. It creates no
+    It says how to fix each problem, and exits with 1 if any of them is a fault. It creates no
     topic, changes no budget and sends no alert.
 
     \b

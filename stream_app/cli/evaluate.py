@@ -8,24 +8,30 @@ from stream_app.cli.options import budget_or_policy
 
 
 @click.command()
-@click.option("--impressions", metavar="FILE", required=True, help="As the worker logged them.")
-@click.option("--engagements", metavar="FILE", required=True)
-@click.option("--budget", metavar="SHARES", help="The target: music=60,podcast=40.")
-@click.option("--policy", metavar="FILE", help="The target: one policy, or policies by scope.")
-@click.option("--strategy", type=click.Choice(["multinomial", "even"]), help="For --budget.")
-@click.option("--action", help="The action that counts.  [default: all but view]")
-@click.option("--value", is_flag=True, help="Sum the engagements' values, rather than count them.")
-@click.option("--scope", help="Only the slates that were made in this scope.")
-@click.option("--arm", help="Only the slates of this arm.")
-@click.option("--policy-version", help="Only the slates of this version of the logging policy.")
+@click.option("--impressions", metavar="FILE", required=True, help="The impression log.")
+@click.option("--engagements", metavar="FILE", required=True, help="The engagement log.")
+@click.option("--budget", metavar="SHARES", help="The target budget: music=60,podcast=40.")
+@click.option("--policy", metavar="FILE", help="The target policy, or policies by scope.")
 @click.option(
-    "--sweep", metavar="TYPE", help="Also vary this type's share, the others in proportion."
+    "--strategy",
+    type=click.Choice(["multinomial", "even"]),
+    help="With --budget: the target's strategy.",
+)
+@click.option("--action", help="The action that counts as a reward.  [default: all but view]")
+@click.option("--value", is_flag=True, help="Sum the engagements' values, rather than count them.")
+@click.option("--scope", help="Use only the slates that were made in this scope.")
+@click.option("--arm", help="Use only the slates of this arm.")
+@click.option("--policy-version", help="Use only the slates of this version of the logging policy.")
+@click.option(
+    "--sweep",
+    metavar="TYPE",
+    help="Also estimate a range of shares for this type, scaling the others in proportion.",
 )
 @click.option("--plot", metavar="FILE", help="Draw the sweep, as .png, .svg or .pdf.")
 @click.option("--export", metavar="FILE", help="Write Open Bandit Pipeline's arrays, as .npz.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def evaluate(impressions: str, engagements: str, **options: Any) -> None:
-    """Estimate from logs what another budget would have earned.
+    """Estimate from logs what another budget would have earned (off-policy evaluation).
 
     \b
     Examples:

@@ -5,10 +5,14 @@ import click
 
 @click.command()
 @click.argument("scope")
-@click.option("--control", metavar="ARM", help="[default: the arm named control, or the first]")
+@click.option(
+    "--control",
+    metavar="ARM",
+    help="The arm to compare the others with.  [default: the arm named control, or the first]",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def experiment(scope: str, control: str | None, as_json: bool) -> None:
-    """Compare the arms of a scope's experiment: each one's lift over the control.
+    """Compare the arms of a scope's A/B test, by each one's lift over the control.
 
     \b
     Example:

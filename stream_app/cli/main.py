@@ -56,7 +56,8 @@ def cli() -> None:
 
 
 def main() -> None:
-    # In an ASCII locale, a command must not fail at reporting a change that it has made.
+    """Run the command line and exit. Expected errors are printed without a traceback."""
+    # Escape what the locale cannot encode, so that a command never fails after making its change.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -75,7 +76,7 @@ def main() -> None:
         from stream_app.errors import UserError
 
         if isinstance(error, OSError):
-            # What could not be written must not be tried again at exit.
+            # Discard buffered output, or Python would try to flush it at exit and fail again.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             if not isinstance(error, BrokenPipeError):
                 _say(f"{error.filename or 'input or output failed'}: {error.strerror or error}")

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 
 class KindName(click.Choice[str]):
-    """A choice that also takes `dead_letter` for `dead-letters`, and `policies` for `policy`."""
+    """A choice that also accepts variants, such as `dead_letter` or `policies`."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
         typed = str(value).strip().lower().replace("_", "-")
@@ -23,6 +23,7 @@ class KindName(click.Choice[str]):
 def budget_or_policy(
     budget: str | None, policy_file: str | None, strategy: str | None = None
 ) -> "PolicySet":
+    """Return the policies from --budget or --policy. Exactly one of the two must be given."""
     if (budget is None) == (policy_file is None):
         raise click.UsageError("Give either --budget or --policy")
     if strategy and policy_file:
@@ -39,7 +40,11 @@ def budget_or_policy(
 
 
 def corrected(policies: "PolicySet", probabilities: str) -> "PolicySet":
-    """With these probabilities in force wherever a policy of the same types holds its budget."""
+    """Return the policies with these sampling probabilities as the correction of `hold`.
+
+    They apply to every policy and arm that has `hold` and the same content types. Raises
+    click.UsageError if there is none.
+    """
     from blending.budget import Budget
 
     shares = budget_policy(probabilities).shares
@@ -55,7 +60,7 @@ def corrected(policies: "PolicySet", probabilities: str) -> "PolicySet":
 
 
 def budget_policy(*words: str) -> "Policy":
-    """The policy for shares typed as `music=70 podcast=30`, or as a JSON object."""
+    """Return the policy for shares typed as `music=70 podcast=30`, or as a JSON object."""
     from blending.names import canonical_name
     from stream_app.policy.document import InvalidPolicy, Policy, load_json, policy_from
 

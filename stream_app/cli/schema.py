@@ -21,8 +21,8 @@ NAMES = (
 def schema(name: str) -> None:
     """Print the JSON Schema of an event, a policy or the status.
 
-    NAME is candidates, impressions, other-impressions (the least that the monitor needs of another
-    ranker's), engagements, alerts, dead-letters, policy or status.
+    NAME is candidates, impressions, other-impressions (the minimum that the monitor needs in
+    another ranker's impressions), engagements, alerts, dead-letters, policy or status.
 
     \b
     Example:

@@ -4,14 +4,40 @@ import click
 
 
 @click.command()
-@click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True)
-@click.option("--runs", type=click.IntRange(1, 100), default=3, show_default=True, help="Worlds.")
-@click.option("--days", type=click.IntRange(2, 365), default=8, show_default=True)
 @click.option(
-    "--requests", type=click.IntRange(50, 100_000), default=600, show_default=True, help="A day."
+    "--seed",
+    type=click.IntRange(min=0),
+    default=0,
+    show_default=True,
+    help="Seed of the first run. Each further run adds 1.",
 )
 @click.option(
-    "--out", metavar="FOLDER", default="simulation", show_default=True, help="For the plots."
+    "--runs",
+    type=click.IntRange(1, 100),
+    default=3,
+    show_default=True,
+    help="Number of independent simulated worlds.",
+)
+@click.option(
+    "--days",
+    type=click.IntRange(2, 365),
+    default=8,
+    show_default=True,
+    help="Days to simulate in each run.",
+)
+@click.option(
+    "--requests",
+    type=click.IntRange(50, 100_000),
+    default=600,
+    show_default=True,
+    help="Requests per day in each market.",
+)
+@click.option(
+    "--out",
+    metavar="FOLDER",
+    default="simulation",
+    show_default=True,
+    help="Where to write the tables and plots.",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def simulate(seed: int, runs: int, days: int, requests: int, out: str, as_json: bool) -> None:

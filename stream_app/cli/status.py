@@ -4,7 +4,11 @@ import click
 
 
 @click.command()
-@click.option("--since", metavar="SPAN", help="Such as 15m, 1h or 7d.  [default: all that is kept]")
+@click.option(
+    "--since",
+    metavar="SPAN",
+    help="Period to show, such as 15m, 1h or 7d.  [default: all that is retained]",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def status(since: str | None, as_json: bool) -> None:
     """Show each type's exposure and engagement, and the alerts.

@@ -12,13 +12,14 @@ from stream_app.cli.options import KindName
     type=KindName(("candidates", "impressions", "engagements")),
     default="candidates",
     show_default=True,
+    help="The topic to write to.",
 )
 def send(file: str, topic: str) -> int:
-    """Put a file's records on a topic.
+    """Send a file's records to a Kafka topic.
 
-    FILE is JSON Lines or a JSON array, gzipped or not, or - for standard input. Records go as they
-    are: the worker judges them. One that is too large for Kafka goes to standard error as a dead
-    letter, and the exit status is 1.
+    FILE is JSON Lines or a JSON array, gzipped or not, or - for standard input. Records are sent
+    unchanged, and the worker validates them. One that is too large for Kafka goes to standard error
+    as a dead letter, and the exit status is 1.
 
     \b
     Examples:
@@ -37,20 +38,22 @@ def send(file: str, topic: str) -> int:
     prepare_process(settings)
     name = settings.topic(topic)
     with TextSource(file) as source:
-        sent, refused = uvloop.run(send_records(settings, name, records_with_progress(source)))
+        sent, rejected = uvloop.run(send_records(settings, name, records_with_progress(source)))
     click.echo(
-        f"Sent {counted(sent, 'record')} to {name}{f'; refused {refused:,}' * bool(refused)}."
+        f"Sent {counted(sent, 'record')} to {name}{f'; rejected {rejected:,}' * bool(rejected)}."
     )
-    return int(refused > 0)
+    return int(rejected > 0)
 
 
 @click.command()
 @click.argument("topic")
 @click.option("--from-beginning", is_flag=True, help="Start at the oldest record, not at the end.")
-@click.option("--dump", is_flag=True, help="Print from the oldest record to today's end, and stop.")
+@click.option(
+    "--dump", is_flag=True, help="Print from the oldest record to the current end, and stop."
+)
 @click.option("-n", "--count", type=click.IntRange(min=1), help="Stop after this many records.")
 def tail(topic: str, from_beginning: bool, dump: bool, count: int | None) -> None:
-    """Print a topic's records as they arrive, one a line.
+    """Print a topic's records as they arrive, one per line.
 
     TOPIC is candidates, impressions, engagements, alerts, dead-letters, or a topic's full name.
     No consumer group's offsets move.
@@ -71,6 +74,6 @@ def tail(topic: str, from_beginning: bool, dump: bool, count: int | None) -> Non
 
     settings = load_settings()
     prepare_process(settings)
-    # Ctrl-C is the normal end of following, but leaves a dump incomplete.
+    # Ctrl-C is the normal way to stop following a topic, but it leaves a dump incomplete.
     with contextlib.suppress(*[KeyboardInterrupt] * (not dump)):
         uvloop.run(print_topic(settings, topic, from_beginning, dump, count))

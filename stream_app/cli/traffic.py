@@ -6,12 +6,12 @@ from stream_app.cli.options import budget_policy
 
 
 @click.command()
-@click.option("--budget", metavar="SHARES", help="Becomes the policy of '*', if that has none.")
+@click.option("--budget", metavar="SHARES", help="Budget to set for '*', if it has no policy yet.")
 def traffic(budget: str | None) -> None:
     """Send the demo's generated traffic to your own servers, until it is stopped.
 
     It sends 100 requests a second, and views and plays of their slates. Every ten minutes,
-    podcasts run short for 15 seconds, which raises an alert. Use a namespace of its own.
+    podcasts run short for 15 seconds, which raises an alert. Run it in a separate namespace.
 
     \b
     Example:

@@ -5,7 +5,11 @@ import click
 
 @click.command()
 @click.option(
-    "--role", type=click.Choice(["all", "blend", "monitor"]), default="all", show_default=True
+    "--role",
+    type=click.Choice(["all", "blend", "monitor"]),
+    default="all",
+    show_default=True,
+    help="Which agents to run: the blend agent, the monitor, or both (all).",
 )
 def worker(role: str) -> None:
     """Run the blend agent, the monitor, or both.
@@ -26,7 +30,7 @@ def worker(role: str) -> None:
     import signal
     import sys
 
-    # Until the worker has its own handlers, there is nothing to finish.
+    # Until the worker installs its own signal handlers, it has no work to finish and can just exit.
     for signal_number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(signal_number, lambda *_: sys.exit(0))
 
@@ -40,13 +44,14 @@ def worker(role: str) -> None:
 
     settings = load_settings()
     prepare_process(settings)
-    # A full collection of the imported modules' objects stalls every request for tens of
+    # A full garbage collection of the imported modules' objects stalls every request for tens of
     # milliseconds, and records live too briefly to be worth collecting often.
     gc.freeze()
     gc.set_threshold(50_000)
     exit_status = 1
     try:
-        # Not uvloop.run, which would wait for aiokafka's tasks, and they for a broker that is away.
+        # uvloop.run would wait for aiokafka's tasks at exit, and they hang if a broker is
+        # unavailable.
         uvloop.new_event_loop().run_until_complete(run_worker(settings, role))
         exit_status = 0
     except UserError as error:

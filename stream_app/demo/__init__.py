@@ -1,1 +1,1 @@
-"""The whole system on embedded servers."""
+"""The demo, which runs the whole system on embedded servers with generated traffic."""

@@ -1,4 +1,4 @@
-"""The generated world, on servers and workers that someone else runs."""
+"""Sends the demo's generated traffic to existing servers, for `slateblend traffic`."""
 
 import secrets
 from contextlib import suppress
@@ -23,7 +23,10 @@ log = structlog.get_logger()
 
 
 async def feed(settings: Settings, first_policy: Policy | None) -> None:
-    """Runs until it is cancelled. Raises UserError."""
+    """Send requests, and engagements with their slates, until cancelled. Raises UserError.
+
+    `first_policy` becomes the policy of the scope `*`, unless that already has one.
+    """
 
     def set_unless_set(ledger: Ledger) -> None:
         if first_policy and not ledger.policy(EVERYWHERE):
@@ -35,7 +38,7 @@ async def feed(settings: Settings, first_policy: Policy | None) -> None:
     topics = [settings.topic(kind) for kind in ("candidates", "impressions", "engagements")]
     candidates, impressions, engagements = topics
     await ensure_topics(settings, topics)
-    # A run has ids of its own, or the monitor would take a second one for a repeat.
+    # Each run has its own request ids, or the monitor would drop a second run's as duplicates.
     prefix = f"demo-{secrets.token_hex(4)}"
     world = DemoTraffic(prefix)
 

@@ -1,4 +1,4 @@
-"""Starts the servers and a real worker, and ends them again."""
+"""Starts the demo's servers and a real worker, and stops them afterwards."""
 
 import os
 import secrets
@@ -27,7 +27,7 @@ from stream_app.store.policies.store import PolicyStore
 
 
 def run_demo(policy: Policy, file: str | None, seconds: float | None) -> int:
-    """Returns the exit status: 1 if a record was refused."""
+    """Run the demo, and return the exit status: 1 if any record was rejected, or else 0."""
     given = load_settings()
     for signal_number in STOP_SIGNALS:
         signal.signal(signal_number, signal.default_int_handler)
@@ -78,6 +78,7 @@ def _addresses(settings: Settings) -> dict[str, str]:
 
 
 def _environment(settings: Settings, token: str) -> dict[str, str]:
+    """Return the worker's environment, with the demo's settings in place of the user's."""
     inherited = {k: v for k, v in os.environ.items() if not k.upper().startswith(ENV_PREFIX)}
     own = {
         "SEED": settings.seed,
@@ -90,6 +91,7 @@ def _environment(settings: Settings, token: str) -> dict[str, str]:
 
 
 def _introduce(settings: Settings, policy: Policy, token: str, *, generated: bool) -> None:
+    """Print the dashboard's link, and commands to try in a second terminal."""
     script = Path(sys.executable).with_name("slateblend")
     program = [str(script)] if script.exists() else [sys.executable, "-m", "stream_app"]
     redis_url, brokers = (f"{name}={value}" for name, value in _addresses(settings).items())

@@ -38,6 +38,8 @@ class _Period:
 
 
 class Scoreboard:
+    """Counts the demo's slates, dead letters and alerts, and renders them for a terminal."""
+
     def __init__(self) -> None:
         self.slates = 0
         self.dead_letters = 0
@@ -48,7 +50,7 @@ class Scoreboard:
         self.alerts: list[Alert] = []
 
     def count_request(self, payload: bytes) -> None:
-        """With no policy, the slate is the ranker's own."""
+        """Count the types that this request's slate would have if it were sorted by score."""
         try:
             impression = _decode_impression(blend_record(payload, _NO_POLICIES, "").impression)
         except InvalidRecord:

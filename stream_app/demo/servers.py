@@ -24,6 +24,7 @@ _START_SECONDS = 20
 
 
 def free_port(preferred: int = 0) -> int:
+    """Return the preferred loopback port if it is free, or else any free one."""
     with socket.socket() as probe:
         try:
             probe.bind(("127.0.0.1", preferred))
@@ -37,10 +38,14 @@ def free_port(preferred: int = 0) -> int:
 def child_process(
     command: Sequence[str], log_file: Path, environment: Mapping[str, str] | None = None
 ) -> Iterator["subprocess.Popen[bytes]"]:
-    """Ends with the block. On Linux it also ends if this process is killed outright."""
+    """Run a child process until the `with` block ends, with its output in `log_file`.
+
+    On Linux the child also ends if this process is killed with SIGKILL.
+    """
     prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
     with log_file.open("ab") as log:
-        # In a session of its own it does not get the terminal's Ctrl-C, so it stops in its turn.
+        # In its own session the child does not get the terminal's Ctrl-C, so that the parent
+        # controls the order of shutdown.
         process = subprocess.Popen(
             command,
             stdin=subprocess.DEVNULL,
@@ -63,7 +68,7 @@ def child_process(
 
 
 def wait_for_port(port: int, process: "subprocess.Popen[bytes]") -> None:
-    """Until the process listens there, has ended, or has had its time."""
+    """Block until the port accepts connections, the process ends, or 20 seconds have passed."""
     deadline = time.monotonic() + _START_SECONDS
     while process.poll() is None and time.monotonic() < deadline:
         with suppress(OSError), socket.create_connection(("127.0.0.1", port), timeout=1):
@@ -81,7 +86,7 @@ def _missing_extra() -> UserError:
 
 class RedisProgram(NamedTuple):
     path: str
-    #: For people, as in "Redis 7.0.15 from the PATH".
+    #: Text to show the user, such as "Redis 7.0.15 from the PATH".
     description: str
 
 
@@ -143,7 +148,7 @@ def _answers(port: int) -> bool:
 
 @contextmanager
 def in_memory_kafka() -> Iterator[str]:
-    """librdkafka's mock cluster, inside this process. Yields its address.
+    """Run librdkafka's mock cluster inside this process, and yield its address.
 
     It speaks Kafka's protocol but is not Kafka: it keeps only the last 5 MB of a partition.
     """

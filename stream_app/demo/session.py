@@ -29,6 +29,11 @@ _BATCH_BYTES = 2**19
 
 
 class Session:
+    """One run of the demo: it sends requests, reads the output topics and shows the scoreboard.
+
+    `worker_fault` returns why the worker has stopped, or None while it is running.
+    """
+
     def __init__(
         self, settings: Settings, board: Scoreboard, worker_fault: Callable[[], str | None]
     ) -> None:
@@ -53,12 +58,15 @@ class Session:
             )
 
     async def _feed(self, traffic: AsyncIterator[list[FileRecord]], seconds: float | None) -> None:
-        """The in-memory cluster forgets old records, so a batch waits for the one before it."""
+        """Send the requests, each batch only after the previous one has been answered.
+
+        The in-memory Kafka drops old records, so the sender must not get ahead of the worker.
+        """
         topic, clock = self._settings.topic("candidates"), asyncio.get_running_loop().time
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds) as time_limit:
                 async for batch in traffic:
-                    # The time starts anew with the first slate, which waits for the worker's start.
+                    # The time limit restarts at the first slate, to leave out the worker's startup.
                     is_first = not self._sent
                     if is_first:
                         time_limit.reschedule(None)
@@ -75,6 +83,10 @@ class Session:
                 await self._all_answered()
 
     async def _all_answered(self) -> None:
+        """Wait until every request has a slate or a dead letter.
+
+        Raises UserError if the worker stops or takes too long.
+        """
         deadline = time.monotonic() + _ANSWER_TIMEOUT_SECONDS
         while self._board.slates + self._board.dead_letters < self._sent:
             if fault := self._worker_fault():

@@ -1,4 +1,4 @@
-"""A generated world: a ranker that starves podcasts, a supply that fails, and users who click."""
+"""Generates the demo's traffic: low podcast scores, a podcast outage, and users who click."""
 
 import asyncio
 import random
@@ -13,22 +13,23 @@ from stream_app.events.impressions import Impression
 from stream_app.files.records import FileRecord
 
 _REQUESTS_PER_SECOND = 100
-# Candidates per request, their mean score, and the chance that a viewed one is played.
+# For each type: candidates per request, their mean score, and the chance that a viewed one is
+# played.
 _CATALOGUE = {"music": (40, 0.60, 0.10), "podcast": (15, 0.38, 0.04), "video": (15, 0.52, 0.07)}
 
 
-class _Chapter(NamedTuple):
+class _Phase(NamedTuple):
     first_request: int
-    # The part of requests that bring podcasts.
+    # The fraction of requests that have podcast candidates.
     podcast_supply: float
     caption: str
 
 
-_STORY_REQUESTS = 600 * _REQUESTS_PER_SECOND
-_STORY = (
-    _Chapter(0, 1.0, "Every request brings podcasts, and the budget holds."),
-    _Chapter(1200, 0.4, "Podcast retrieval is failing: 60% of requests bring none."),
-    _Chapter(2700, 1.0, "Podcast retrieval works again."),
+_SCENARIO_REQUESTS = 600 * _REQUESTS_PER_SECOND
+_SCENARIO = (
+    _Phase(0, 1.0, "Every request brings podcasts, and the budget holds."),
+    _Phase(1200, 0.4, "Podcast retrieval is failing: 60% of requests bring none."),
+    _Phase(2700, 1.0, "Podcast retrieval works again."),
 )
 
 
@@ -48,29 +49,32 @@ def _generate_request(request_id: str, podcast_supply: float, rng: random.Random
 
 
 class DemoTraffic:
+    """Generates requests and engagements. `caption` describes the scenario's current phase."""
+
     def __init__(self, prefix: str = "demo") -> None:
         self._prefix, self.caption = prefix, ""
         self._users = random.Random(1)
 
     async def requests(self) -> AsyncIterator[list[FileRecord]]:
+        """Yield a batch of requests four times a second, repeating the scenario for ever."""
         rng, tick = random.Random(0), _REQUESTS_PER_SECOND // 4
         for first in count(0, tick):
             started = time.monotonic()
-            chapter = next(
-                c for c in reversed(_STORY) if c.first_request <= first % _STORY_REQUESTS
+            phase = next(
+                c for c in reversed(_SCENARIO) if c.first_request <= first % _SCENARIO_REQUESTS
             )
-            self.caption = chapter.caption
+            self.caption = phase.caption
             yield [
                 FileRecord(
                     number,
-                    _generate_request(f"{self._prefix}-{number}", chapter.podcast_supply, rng),
+                    _generate_request(f"{self._prefix}-{number}", phase.podcast_supply, rng),
                 )
                 for number in range(first, first + tick)
             ]
             await asyncio.sleep(started + 0.25 - time.monotonic())
 
     def engagements(self, impression: Impression) -> list[bytes]:
-        """A user sees the top few items, and may play some."""
+        """Return the engagement records of a user who views the top items and may play some."""
         events: list[dict[str, object]] = []
         for item in impression.items[: self._users.randint(2, 6)]:
             event = {"request_id": impression.request_id, "item_id": item.item_id}

@@ -1,4 +1,4 @@
-"""Runs every check, and goes on past a server that is away."""
+"""Runs every check, and continues when a server is unavailable."""
 
 import asyncio
 from functools import partial
@@ -15,7 +15,10 @@ from stream_app.kafka.startup import prepare_process
 
 
 async def check_everything() -> dict[str, list[CheckResult]]:
-    """By subject. It creates no topic, changes no budget and sends no alert."""
+    """Run all the checks, and return their results by subject, such as "kafka" or "redis".
+
+    This creates no topic, changes no budget and sends no alert.
+    """
     try:
         settings = load_settings()
     except UserError as error:

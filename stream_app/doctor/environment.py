@@ -1,4 +1,4 @@
-"""The settings themselves."""
+"""Checks the settings for misspelt variables and security risks."""
 
 import difflib
 import os
@@ -17,6 +17,7 @@ def check_settings(settings: Settings) -> list[CheckResult]:
 
 
 def misspelt_variables() -> Iterator[CheckResult]:
+    """Yield a warning for each SLATEBLEND_ environment variable that is not a setting."""
     known = {name.upper() for name in Settings.model_fields}
     known |= {name.upper() + SUFFIX for name in SECRETS.values()}
     for variable in sorted(os.environ):
@@ -30,7 +31,8 @@ def misspelt_variables() -> Iterator[CheckResult]:
 def _risks(settings: Settings) -> Iterator[CheckResult]:
     if settings.api_token and len(settings.api_token.get_secret_value()) < _SHORT_TOKEN:
         yield warning(
-            "SLATEBLEND_API_TOKEN is short enough to guess", "`openssl rand -hex 32` makes one"
+            "SLATEBLEND_API_TOKEN is short enough to guess",
+            "generate one with `openssl rand -hex 32`",
         )
     if not settings.http_host.startswith(_LOOPBACK) and not settings.api_token_for_reads:
         yield warning(

@@ -1,4 +1,7 @@
-"""The alert receivers. It only connects: a sample alert could page someone."""
+"""Checks that the alert receivers accept connections.
+
+It sends no test alert, because that could page someone.
+"""
 
 import asyncio
 import ssl
@@ -43,7 +46,7 @@ async def _probe(variable: str, url: SecretStr) -> CheckResult:
             port = parts.port or (443 if secure else 80)
             _, writer = await asyncio.open_connection(parts.hostname, port, ssl=secure or None)
     except ssl.SSLError:
-        remedy = "check its certificate, or name its authority in SSL_CERT_FILE"
+        remedy = "check its certificate, or name its certificate authority in SSL_CERT_FILE"
         return fault(f"the TLS handshake with the host in {variable} fails", remedy)
     except (OSError, UnicodeError):
         return fault(f"the host in {variable} cannot be reached", "check the URL and the firewall")

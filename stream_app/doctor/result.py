@@ -6,7 +6,10 @@ import msgspec
 
 
 class CheckResult(msgspec.Struct, frozen=True):
-    """A fault stops slateblend or loses data. A warning is a risk. Both say how to mend it."""
+    """The result of one check, with the fix for any problem in its text.
+
+    A "fault" stops slateblend or loses data. A "warning" is a risk.
+    """
 
     level: Literal["ok", "warning", "fault"]
     text: str
@@ -21,5 +24,5 @@ def warning(what: str, remedy: str) -> CheckResult:
 
 
 def fault(what: object, remedy: str | None = None) -> CheckResult:
-    """A UserError has its remedy in it."""
+    """Return a fault. Omit `remedy` for a UserError, whose message already includes one."""
     return CheckResult("fault", f"{what}: {remedy}" if remedy else str(what))

@@ -1,4 +1,4 @@
-"""Redis, and the policies in it."""
+"""Checks Redis, and the policies that are stored in it."""
 
 from collections.abc import Iterator
 
@@ -14,7 +14,7 @@ _NEARLY_FULL = 0.9
 
 
 def check_redis(settings: Settings) -> list[CheckResult]:
-    """The first finding says whether it can be used at all."""
+    """Check each Redis primary. The first result says whether Redis can be used at all."""
     try:
         with redis_session(settings) as keyspace:
             servers = survey(keyspace)
@@ -33,7 +33,7 @@ def _check_server(server: Server, confirming_replicas: int) -> Iterator[CheckRes
     if not info:
         yield warning(
             f"{name} does not let this user run INFO",
-            "allow +info, or see to maxmemory-policy noeviction and appendonly yes yourself",
+            "allow +info, or check for maxmemory-policy noeviction and appendonly yes yourself",
         )
         return
     version = str(info.get("redis_version", "999"))
@@ -67,7 +67,7 @@ def check_policies(settings: Settings) -> list[CheckResult]:
     results = [
         fault(
             f"the value for {scope!r} is invalid ({entry.fault})",
-            "mend it with `slateblend budget set`, `rollback` or `delete`",
+            "fix it with `slateblend budget set`, `rollback` or `delete`",
         )
         for scope, entry in sorted(ledger.entries.items())
         if entry.fault

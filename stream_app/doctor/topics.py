@@ -1,4 +1,4 @@
-"""Kafka, and the topics."""
+"""Checks the Kafka brokers, the topics, and this user's permissions."""
 
 from collections.abc import Iterator
 
@@ -57,12 +57,14 @@ def _check_topic(
     if least_in_sync > topic.fewest_in_sync < topic.replicas:
         yield fault(f"{name} has too few replicas in sync to take writes", "start their brokers")
     elif least_in_sync == 1 and topic.replicas >= _SAFE_REPLICAS:
-        yield warning(f"{name} confirms writes that one broker has", "set min.insync.replicas=2")
+        yield warning(
+            f"{name} confirms writes that only one broker has", "set min.insync.replicas=2"
+        )
     if "compact" in topic.config.get("cleanup.policy", "") and kind == "engagements":
         yield warning(f"{name} keeps one engagement for each key", "set cleanup.policy=delete")
     largest = int(topic.config.get("max.message.bytes", MAX_MESSAGE_BYTES))
     if largest < MAX_RECORD_BYTES and kind in ("candidates", "impressions"):
         yield warning(
-            f"{name} refuses records over {largest:,} bytes",
+            f"{name} rejects records over {largest:,} bytes",
             f"if yours can be larger, set its max.message.bytes={MAX_MESSAGE_BYTES}",
         )

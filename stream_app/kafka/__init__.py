@@ -1,1 +1,1 @@
-"""All that knows Faust's and aiokafka's insides."""
+"""Kafka access. Only this package depends on the internals of Faust and aiokafka."""

@@ -1,4 +1,4 @@
-"""Reaching the brokers, and having the topics that are needed."""
+"""Connects to the brokers, and creates the topics that are missing."""
 
 import asyncio
 from collections.abc import AsyncIterator, Iterable
@@ -16,7 +16,7 @@ from stream_app.kafka.patches.internals import network_client
 from stream_app.kafka.security import security_options, why_unreachable
 from stream_app.limits import MAX_RECORD_BYTES
 
-# Room beside the largest record for its key, its headers and its batch's own header.
+# The extra MiB leaves room for the largest record's key, its headers and the batch header.
 MAX_MESSAGE_BYTES = MAX_RECORD_BYTES + 2**20
 
 _CONNECT_SECONDS = 8
@@ -31,14 +31,15 @@ def client_options(settings: Settings) -> dict[str, Any]:
 
 
 def explain(error: errors.KafkaError) -> str:
+    """Return a Kafka error's name and details, for use in a message."""
     name = getattr(error, "message", None) or type(error).__name__
     return f"{name} ({error.args[0]})" if error.args else name
 
 
 async def ensure_topics(settings: Settings, topics: Iterable[str]) -> None:
-    """Create those that are missing or, where the broker won't, rely on its auto-creation.
+    """Create the missing topics, or rely on auto-creation if the broker does not allow that.
 
-    Raises UserError, which is a NotReady where waiting may help.
+    Raises UserError, or its subclass NotReady if waiting may help.
     """
     async with admin_client(settings) as admin:
         existing = set(await admin.list_topics())
@@ -57,6 +58,7 @@ async def existing_topics(settings: Settings) -> set[str]:
 
 @asynccontextmanager
 async def admin_client(settings: Settings) -> AsyncIterator[AIOKafkaAdminClient]:
+    """Yield a connected admin client. A Kafka error becomes a UserError that names the cause."""
     admin = AIOKafkaAdminClient(
         **client_options(settings), request_timeout_ms=_CONNECT_SECONDS * 1000
     )
@@ -72,7 +74,7 @@ async def admin_client(settings: Settings) -> AsyncIterator[AIOKafkaAdminClient]
 async def _create(
     admin: AIOKafkaAdminClient, settings: Settings, topics: list[str]
 ) -> dict[str, str]:
-    """Why each topic that was not created was refused."""
+    """Try to create the topics, and return the reason for each one that was not created."""
     unsupported = dict.fromkeys(topics, "the broker does not take requests to create topics")
     if network_client(admin).cluster.controller is None:
         return unsupported
@@ -93,6 +95,7 @@ async def _create(
 
 
 async def _has_leaders(client: AIOKafkaClient, topic: str, *, patient: bool) -> bool:
+    """Return whether every partition gets a leader soon. `patient` waits about five seconds."""
     await client.add_topic(topic)
     for _ in range(_CHECKS_AFTER_CREATION if patient else 3):
         partitions = client.cluster.partitions_for_topic(topic)

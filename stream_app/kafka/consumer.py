@@ -1,4 +1,4 @@
-"""A group's consumer that has one batch out at a time, and commits only what was acknowledged."""
+"""A group consumer that hands out one batch at a time, and commits only acknowledged records."""
 
 import asyncio
 import heapq
@@ -28,28 +28,37 @@ log = structlog.get_logger()
 
 
 class Batch:
-    """Records in offset order within each partition. The agent must call `acknowledge` once."""
+    """Records for an agent, in offset order within each partition.
+
+    The agent must call `acknowledge` exactly once.
+    """
 
     def __init__(
         self, records: list[ConsumerRecord], ends: Mapping[Any, int], since: float
     ) -> None:
         self.records, self._ends = records, ends
-        #: When this consumer last got its partitions, or started one afresh.
+        #: When this consumer was last assigned partitions, or restarted one from its oldest record.
         self.reading_since = since
         self.finished: asyncio.Future[int] = asyncio.get_running_loop().create_future()
 
     def end_offset(self, topic: str, partition: int) -> int:
-        """Where the partition ended when these records were fetched."""
+        """Return the partition's end offset at the time when these records were fetched."""
         return self._ends[topic, partition]
 
     def acknowledge(self, count: int) -> None:
-        """The first `count` records' results are safe. The rest come again, in the next batch."""
+        """Report that the results of the first `count` records are safely stored.
+
+        Their offsets may now be committed. The other records come again in the next batch.
+        """
         if not self.finished.done():
             self.finished.set_result(count)
 
 
 class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
-    """Its attributes are for the watchdog and the progress reports to read."""
+    """Fetches records for one consumer group, and passes them to an agent batch by batch.
+
+    `Watchdog` and `Progress` read its public attributes.
+    """
 
     def __init__(
         self,
@@ -61,9 +70,9 @@ class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
         self.group, self._on_assigned, self._hand_over = group, on_assigned, hand_over
         self._settings = settings
         self.backlog: list[ConsumerRecord] = []
-        #: For each partition, the offset before which everything is done.
+        #: For each partition, the offset before which every record has been processed.
         self.acknowledged: dict[TopicPartition, int] = {}
-        #: None while the group is being joined.
+        #: The assigned partitions, or None while the consumer is joining the group.
         self.partitions: set[TopicPartition] | None = None
         self.committed_at = time.monotonic()
         self.batch_out_since: float | None = None
@@ -79,7 +88,7 @@ class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
             **client_options(settings),
             group_id=group,
             enable_auto_commit=False,
-            # So that `_fetch` can tell a new group from one that retention has overtaken.
+            # With "none", `_fetch` can tell a new group from one whose next record has expired.
             auto_offset_reset="none",
             isolation_level="read_committed",
             fetch_max_bytes=_MAX_FETCH_BYTES,
@@ -106,12 +115,14 @@ class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
         self._subscribed.set()
 
     async def drain(self) -> None:
-        """Take no new batch, and wait for the one that is out."""
+        """Stop handing out batches, wait for the current one to finish, and commit."""
         self._draining = True
         async with self._batch_out:
             await self._commit_acknowledged()
 
     async def stop(self) -> None:
+        """Commit and leave the group, but give up after a few seconds."""
+
         async def leave() -> None:
             await self._commit_acknowledged()
             await self.kafka.stop()
@@ -134,6 +145,7 @@ class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
         log.info("Partitions assigned.", group=self.group, partitions=len(assigned))
 
     async def consume(self) -> None:
+        """Fetch records and hand them to the agent, until the consumer drains or stops."""
         await self._subscribed.wait()
         while not self._draining and not self.stopping:
             if not self.backlog:
@@ -154,6 +166,7 @@ class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
             await self._commit_acknowledged()
 
     async def _fetch(self) -> None:
+        """Fill the backlog from Kafka. Raises UserError for an error that it cannot handle."""
         try:
             fetched = await self.kafka.getmany(timeout_ms=1000, max_records=self._max_records)
         except NoOffsetForPartitionError as error:
@@ -189,24 +202,29 @@ class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
         await self._hand_over(batch)
         count = await batch.finished
         self.batch_out_since = None
-        # The next offset, not the next record's: transactions and compaction leave gaps.
+        # Commit the last offset plus one, not the next record's offset: transactions and compaction
+        # leave gaps.
         ends = {(record.topic, record.partition): record.offset for record in batch.records[:count]}
         for (topic, partition), offset in ends.items():
             self.acknowledged[TopicPartition(topic, partition)] = offset + 1
         self.backlog = batch.records[count:]
 
     def _note_positions(self) -> None:
-        """With no backlog, all that was fetched is done, trailing transaction markers included."""
+        """Mark everything fetched as acknowledged, including trailing transaction markers.
+
+        Call it only when the backlog is empty.
+        """
         now = time.monotonic()
         if self.partitions is not None and now - self._positions_noted_at > _COMMIT_SECONDS / 2:
             self._positions_noted_at = now
             self.acknowledged.update(internals.positions(self.kafka))
 
     async def _commit_acknowledged(self) -> None:
-        """A commit that fails costs repeats, never a loss, so it is no reason to stop at once.
+        """Commit the acknowledged offsets, and wait a limited time for the result.
 
-        Every offset is sent each time, which mends a commit that a broker has lost. One that is
-        under way is never cancelled: aiokafka would still send it, perhaps after a newer one.
+        A failed commit causes duplicates but never a loss, so it does not stop the worker at once.
+        Every offset is sent each time, which repairs a commit that a broker has lost. A commit in
+        flight is never cancelled: aiokafka would still send it, perhaps after a newer one.
         """
         async with self._committing:
             if self._commit is not None:
@@ -226,7 +244,10 @@ class BatchConsumer(ConsumerRebalanceListener):  # type: ignore[misc]
 
 
 def _in_order_of_time(partitions: list[list[ConsumerRecord]]) -> list[ConsumerRecord]:
-    """A backlog is then worked through much as it happened, not one partition after another."""
+    """Merge the partitions' records by timestamp, keeping each partition's own order.
+
+    A backlog is then processed roughly as it happened, instead of one partition after another.
+    """
     if len(partitions) == 1:
         return partitions[0]
     return list(heapq.merge(*partitions, key=lambda record: record.timestamp or 0))

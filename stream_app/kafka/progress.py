@@ -1,4 +1,4 @@
-"""How far a consumer has got, in records and in time."""
+"""Measures consumer lag, in records and in seconds."""
 
 import asyncio
 import time
@@ -10,26 +10,31 @@ from aiokafka.errors import KafkaError
 from stream_app.kafka.consumer import BatchConsumer
 from stream_app.kafka.patches import internals
 
-_SECONDS_BETWEEN_LOOKS = 2
+_POLL_SECONDS = 2
 
 
 class Progress:
+    """Reports how far a consumer is behind the ends of its partitions."""
+
     def __init__(self, consumer: BatchConsumer) -> None:
         self._consumer, self._kafka = consumer, consumer.kafka
         self._goals: dict[TopicPartition, tuple[float, int]] = {}
         self._ends: dict[TopicPartition, int] = {}
 
     async def follow(self) -> None:
-        """A fetch tells where a partition ends, but a consumer that is behind fetches seldom."""
+        """Poll the partitions' end offsets while there is a backlog, until the consumer stops.
+
+        A fetch also reports the end offset, but a consumer that is behind seldom fetches.
+        """
         while not self._consumer.stopping:
-            await asyncio.sleep(_SECONDS_BETWEEN_LOOKS)
+            await asyncio.sleep(_POLL_SECONDS)
             self._ends = self._ends if self._consumer.backlog else {}
             if self._consumer.backlog and self._consumer.partitions:
                 with suppress(KafkaError):
                     self._ends = await self._kafka.end_offsets(list(self._consumer.partitions))
 
     def lag(self) -> dict[tuple[str, int], int]:
-        """For each of this worker's partitions, the records that are not yet done."""
+        """Return the number of unprocessed records in each of this worker's partitions."""
         lag = {}
         waiting = {(r.topic, r.partition): r.offset for r in reversed(self._consumer.backlog)}
         for partition in self._consumer.partitions or ():
@@ -40,16 +45,17 @@ class Progress:
         return lag
 
     def all_partitions(self) -> list[tuple[str, int]]:
-        """Of the subscribed topics, whichever worker has them."""
+        """Return every partition of the subscribed topics, including those of other workers."""
         topics = self._kafka.subscription()
         return [
             (t, number) for t in topics for number in self._kafka.partitions_for_topic(t) or [0]
         ]
 
     def seconds_behind(self) -> dict[tuple[str, int], float]:
-        """For each partition that has made headway, the age of a fetch whose end is now reached.
+        """Return how many seconds ago each partition ended at an offset that is now processed.
 
-        Under steady load the present end is never reached, so each call also sets the next goal.
+        Under steady load a consumer never reaches the current end. So each call notes an end offset
+        as a goal, and a partition is in the result only once it has reached its goal.
         """
         behind, goals, self._goals = {}, self._goals, {}
         for partition in self._consumer.partitions or ():

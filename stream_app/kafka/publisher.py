@@ -1,4 +1,4 @@
-"""Writes records, and returns only when the broker has confirmed or refused each one."""
+"""Writes records, and returns only when the broker has confirmed or rejected each one."""
 
 import asyncio
 import struct
@@ -20,14 +20,15 @@ from stream_app.kafka.security import why_unreachable
 
 Headers = Sequence[tuple[str, bytes | None]]
 
-# Half of a broker's default limit, so that only a single large record is ever refused for its size.
+# This is half of a broker's default limit, so only a single large record is ever rejected for its
+# size.
 _BATCH_BYTES = 512 * 2**10
 _REQUEST_SECONDS = 15
 
 log = structlog.get_logger()
 
 
-_REFUSALS = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError, InvalidRecordError)
+_REJECTIONS = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError, InvalidRecordError)
 
 
 class Outgoing(NamedTuple):
@@ -40,7 +41,7 @@ def partition_of(key: bytes, partitions: int) -> int:
     """Return the partition that Kafka's Java client would choose for this key (MurmurHash2).
 
     aiokafka has a `murmur2`, but it works byte by byte in Python and took a twentieth of the
-    worker's time. This one reads whole words, and a test holds the two to the same results.
+    worker's time. This one reads whole words, and a test checks that the two agree.
     """
     factor, mask, words = 0x5BD1E995, 0xFFFFFFFF, len(key) // 4
     state = 0x9747B28C ^ len(key)
@@ -54,11 +55,14 @@ def partition_of(key: bytes, partitions: int) -> int:
 
 
 class Publisher:
+    """A Kafka producer that waits for confirmation. Use it as an async context manager."""
+
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._turns = count()
-        # Not idempotent: in aiokafka, one refused batch would break its partition's sequence
-        # numbers for good. A repeat has the same bytes, which consumers must allow for anyway.
+        # The producer is not idempotent: in aiokafka, one rejected batch would break its
+        # partition's sequence numbers for good. A duplicate has the same bytes, and consumers must
+        # allow for duplicates anyway.
         self._producer = AIOKafkaProducer(
             **client_options(settings),
             acks="all",
@@ -82,9 +86,10 @@ class Publisher:
         await asyncio.wait([asyncio.ensure_future(self._producer.stop())], timeout=1)
 
     async def deliver(self, topic: str, records: Sequence[Outgoing]) -> dict[int, str]:
-        """By index, each record that the broker refuses, with the end of a sentence that says why.
+        """Write the records, wait for the broker, and return the rejected ones' reasons by index.
 
-        Passing faults are retried. Raises UserError for a lasting one, or after the time-out.
+        A reason completes a sentence about the record, as in "is too large for ...". Transient
+        errors are retried. Raises UserError for a permanent error, or after the timeout.
         """
         deadline = time.monotonic() + self._settings.kafka_timeout_seconds
         partitions = await self._partition_count(topic, deadline)
@@ -117,8 +122,11 @@ class Publisher:
         indices: list[int],
         deadline: float,
     ) -> dict[int, str]:
-        """One batch at a time, which keeps the records' order through retries."""
-        refused = {}
+        """Write records to one partition, a batch at a time so that retries keep their order.
+
+        A rejected batch is halved until the record at fault is found.
+        """
+        rejected = {}
         most = len(indices)
         while indices:
             batch = self._producer.create_batch()
@@ -130,11 +138,11 @@ class Publisher:
             batch.close()
             try:
                 await (await self._producer.send_batch(batch, topic, partition=partition))
-            except _REFUSALS as error:
+            except _REJECTIONS as error:
                 if size > 1:
                     most = size // 2
                     continue
-                refused[indices[0]] = (
+                rejected[indices[0]] = (
                     f"fails the broker's validation for {topic}"
                     if isinstance(error, InvalidRecordError)
                     else f"is too large for max.message.bytes of {topic}"
@@ -143,7 +151,7 @@ class Publisher:
                 await self._pause_or_give_up(error, topic, deadline)
                 continue
             indices = indices[size:]
-        return refused
+        return rejected
 
     async def _pause_or_give_up(
         self, error: errors.KafkaError, topic: str, deadline: float

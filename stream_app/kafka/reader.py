@@ -1,4 +1,4 @@
-"""Reads a topic without a consumer group, so that looking moves nobody's offsets."""
+"""Reads a topic without a consumer group, so that no group's offsets move."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -13,7 +13,10 @@ from stream_app.kafka.security import why_unreachable
 
 
 class TopicReader:
-    """The starting point is fixed on entry: nothing that is written after that is missed."""
+    """Reads one topic from its beginning or its end. Use it as an async context manager.
+
+    The starting offsets are fixed on entry, so no record that is written later is missed.
+    """
 
     def __init__(self, settings: Settings, topic: str, start: Literal["beginning", "end"]) -> None:
         self._settings, self._topic, self._start = settings, topic, start
@@ -23,7 +26,7 @@ class TopicReader:
             **client_options(settings),
             enable_auto_commit=False,
             isolation_level="read_committed",
-            # For partitions that are added later, and for records that retention overtakes.
+            # This applies to partitions that are added later, and when the next record has expired.
             auto_offset_reset="earliest",
             fetch_max_wait_ms=100,
             metadata_max_age_ms=30_000,
@@ -55,11 +58,12 @@ class TopicReader:
         return [record for records in fetched.values() for record in records]
 
     async def follow(self) -> AsyncIterator[list[ConsumerRecord]]:
+        """Yield lists of records as they arrive, for ever. A list may be empty."""
         while True:
             yield await self.poll(1)
 
     async def up_to_the_end(self) -> AsyncIterator[list[ConsumerRecord]]:
-        """Until each partition's end as it was on entry."""
+        """Yield lists of records, up to the end offsets that the partitions had on entry."""
         unfinished = dict(self._ends)
         while unfinished:
             try:

@@ -1,4 +1,4 @@
-"""TLS and SASL for aiokafka, and why a broker will not talk."""
+"""TLS and SASL authentication for aiokafka, and the diagnosis of failed connections."""
 
 import asyncio
 from typing import Any
@@ -16,7 +16,7 @@ _PROTOCOL = "SLATEBLEND_KAFKA_SECURITY_PROTOCOL"
 
 
 def security_options(settings: Settings) -> dict[str, Any]:
-    """Raises UserError."""
+    """Return aiokafka's TLS and SASL options. Raises UserError if a TLS file is unusable."""
     protocol = settings.kafka_protocol
     options: dict[str, Any] = {"security_protocol": protocol}
     if protocol.endswith("SSL"):
@@ -29,19 +29,20 @@ def security_options(settings: Settings) -> dict[str, Any]:
 
 
 async def why_unreachable(settings: Settings) -> UserError:
-    """aiokafka's clients keep the reason to themselves, so this knocks once more.
+    """Probe the brokers, and return an error that says why they cannot be used.
 
-    It is a NotReady where waiting may help, as it does not for a wrong password or certificate.
+    aiokafka's clients do not expose the reason, hence the extra connection. The error is a NotReady
+    if waiting may help, which it does not for a wrong password or certificate.
     """
     addresses = split_addresses(settings.kafka_brokers)
     faults = await asyncio.gather(*(_probe(settings, *address) for address in addresses))
     where = f"Kafka at {settings.kafka_brokers}"
     for fault in filter(None, faults):
-        if refusal := _refusal(fault, settings):
-            return UserError(f"{where} {refusal}")
+        if failure := _authentication_failure(fault, settings):
+            return UserError(f"{where} {failure}")
     if None in faults:
         return NotReady(where, "it answers, so check the addresses in its advertised.listeners")
-    if any(map(_hung_up, faults)):
+    if any(map(_was_disconnected, faults)):
         remedy = f"it hangs up on {settings.kafka_protocol}, so check {_PROTOCOL}"
         if settings.kafka_protocol.endswith("SSL"):
             remedy += f", or {settings.kafka_tls_files.client_remedy}"
@@ -50,6 +51,7 @@ async def why_unreachable(settings: Settings) -> UserError:
 
 
 async def _probe(settings: Settings, host: str, port: int) -> Exception | None:
+    """Connect to one broker and request metadata. Return the error, or None on success."""
     options = security_options(settings)
     try:
         connection = await create_conn(
@@ -64,7 +66,8 @@ async def _probe(settings: Settings, host: str, port: int) -> Exception | None:
     return None
 
 
-def _refusal(fault: Exception, settings: Settings) -> str | None:
+def _authentication_failure(fault: Exception, settings: Settings) -> str | None:
+    """Describe an authentication or certificate error, or return None for any other."""
     if isinstance(fault, errors.SaslAuthenticationFailed):
         return (
             "refused SLATEBLEND_KAFKA_USERNAME and SLATEBLEND_KAFKA_PASSWORD "
@@ -78,6 +81,6 @@ def _refusal(fault: Exception, settings: Settings) -> str | None:
     return settings.kafka_tls_files.explain_certificate_error(fault)
 
 
-def _hung_up(fault: Exception | None) -> bool:
+def _was_disconnected(fault: Exception | None) -> bool:
     closings = errors.KafkaConnectionError | ConnectionResetError
     return fault is not None and any(isinstance(cause, closings) for cause in causes_of(fault))

@@ -1,4 +1,4 @@
-"""Looks at the cluster without changing it."""
+"""Inspects the Kafka cluster for `slateblend doctor`, without changing it."""
 
 import asyncio
 from collections.abc import Mapping, Sequence
@@ -20,7 +20,7 @@ class TopicDescription(NamedTuple):
     offline: int
     replicas: int
     fewest_in_sync: int
-    # Empty where the broker will not tell.
+    # The topic's configuration, or empty if the broker does not reveal it.
     config: Mapping[str, str]
 
 
@@ -32,7 +32,10 @@ class Survey(NamedTuple):
 
 
 async def survey(settings: Settings, topics: Sequence[str], groups: Sequence[str]) -> Survey:
-    """Raises UserError."""
+    """Describe the brokers, those of the topics that exist, and the user's permissions.
+
+    Raises UserError if a broker cannot be reached.
+    """
     async with admin_client(settings) as admin:
         brokers = list(network_client(admin).cluster.brokers())
         reached = await asyncio.gather(
@@ -42,7 +45,7 @@ async def survey(settings: Settings, topics: Sequence[str], groups: Sequence[str
             if not is_reached:
                 raise UserError(
                     f"broker {broker.nodeId} says that it is at {broker.host}:{broker.port}, which "
-                    "cannot be reached from here: mend its advertised.listeners, or the network"
+                    "cannot be reached from here: fix its advertised.listeners, or the network"
                 )
         # Asking for a topic by name could make the broker create it.
         described = [each for each in await admin.describe_topics() if each["topic"] in topics]

@@ -19,21 +19,24 @@ from stream_app.kafka.reader import TopicReader
 async def send_records(
     settings: Settings, topic: str, records: Iterator[FileRecord]
 ) -> tuple[int, int]:
-    """Returns how many were sent, and how many refused."""
+    """Send the records to a topic, and return how many were sent and how many were rejected."""
     await ensure_topics(settings, [topic])
-    sent = refused = 0
+    sent = rejected = 0
     async with Publisher(settings) as publisher:
         try:
             async for batch in in_batches(records, lambda record: len(record.payload)):
                 confirmed = await send_batch(publisher, topic, batch)
-                sent, refused = sent + confirmed, refused + len(batch) - confirmed
+                sent, rejected = sent + confirmed, rejected + len(batch) - confirmed
         except UserError as error:
             raise UserError(f"{error} ({sent:,} records were sent)" if sent else error) from None
-    return sent, refused
+    return sent, rejected
 
 
 async def send_batch(publisher: Publisher, topic: str, batch: list[FileRecord]) -> int:
-    """Returns how many were confirmed. The others go to standard error as dead letters."""
+    """Send one batch, and return how many of its records the broker confirmed.
+
+    The others are printed to standard error as dead letters.
+    """
     fitting = []
     for record in batch:
         try:
@@ -41,10 +44,10 @@ async def send_batch(publisher: Publisher, topic: str, batch: list[FileRecord]) 
             fitting.append(record)
         except InvalidRecord as error:
             _report(error, record)
-    refused = await publisher.deliver(topic, [Outgoing(record.payload) for record in fitting])
-    for index, why in refused.items():
+    rejected = await publisher.deliver(topic, [Outgoing(record.payload) for record in fitting])
+    for index, why in rejected.items():
         _report(InvalidRecord(Reason.OUTPUT_REFUSED, f"the record {why}"), fitting[index])
-    return len(fitting) - len(refused)
+    return len(fitting) - len(rejected)
 
 
 def _report(error: InvalidRecord, record: FileRecord) -> None:
@@ -54,6 +57,7 @@ def _report(error: InvalidRecord, record: FileRecord) -> None:
 async def print_topic(
     settings: Settings, typed: str, from_beginning: bool, dump: bool, count: int | None
 ) -> None:
+    """Print a topic's records as JSON Lines. `typed` is the topic as the user named it."""
     topic = await _find_topic(settings, typed)
     async with TopicReader(
         settings, topic, "beginning" if from_beginning or dump else "end"
@@ -79,7 +83,7 @@ async def _find_topic(settings: Settings, typed: str) -> str:
 
 
 def _one_line(value: bytes | None) -> bytes:
-    """A record that is not JSON is shown as a JSON string, so that the output stays JSON Lines."""
+    """Return a record as one line of JSON. A record that is not JSON becomes a JSON string."""
     if value is None:
         return b"null"
     try:

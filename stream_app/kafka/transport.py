@@ -1,12 +1,12 @@
-"""A Faust app that loses nothing, and spends its time on records rather than on bookkeeping.
+"""A Faust app with its own consumer, for at-least-once delivery at a low cost per record.
 
 Faust's own consumer acknowledges an event when its agent raises, when it does not decode and when a
 rebalance skips it; it reads aborted transactions; and it makes four tasks per record. Here the
 agent gets one event per fetch, whose value is a `Batch` of raw records, from consumer.py.
-That runs on the agent's event loop, so an agent must return to the loop well within a session.
+That consumer shares the agent's event loop, so an agent must yield well within the session timeout.
 
-This is all that knows Faust's insides. tests/stream_app/kafka/test_transport.py checks what it
-assumes of them.
+Only this module depends on Faust's internals. tests/stream_app/kafka/test_transport.py checks what
+it assumes about them.
 """
 
 import asyncio
@@ -30,14 +30,14 @@ Agent = Callable[[AsyncIterable[Batch]], Awaitable[None]]
 
 
 class _AgentsOnly(BootStrategy):
-    """No web server, leader election, reply topic, producer or table recovery."""
+    """Starts Faust without its web server, leader election, reply topic, producer or tables."""
 
     def server(self) -> list[Any]:
         return [self.app.consumer, self.app.agents, self.app.topics]
 
 
 class BatchApp(faust.App):
-    """One agent in one consumer group. An exception in the agent crashes the app."""
+    """A Faust app that runs one agent in one consumer group, and crashes if the agent raises."""
 
     BootStrategy = _AgentsOnly
 
@@ -75,14 +75,14 @@ class BatchApp(faust.App):
         )  # fmt: skip
 
     def _create_directories(self) -> None:
-        """Nothing is kept on disk."""
+        """Skip Faust's data directories, because nothing is kept on disk."""
 
     async def _stop_consumer(self) -> None:
-        """The consumer's `drain` and `stop` do this."""
+        """Do nothing, because `BatchConsumer.drain` and `BatchConsumer.stop` do this work."""
 
 
 class _ConsumerService(Service):
-    """Stands where Faust expects its consumer, and ignores its acknowledgements and pressure."""
+    """Replaces Faust's consumer, and ignores Faust's acknowledgements and backpressure."""
 
     def __init__(self, app: BatchApp) -> None:
         super().__init__(loop=app.loop, beacon=app.beacon)
@@ -113,7 +113,10 @@ class _ConsumerService(Service):
         await self._app.batches.stop()
 
     async def _run_supervised(self, routine: Callable[[], Awaitable[None]]) -> None:
-        """Faust lets a task that meets a cancelled future end in silence, and runs on."""
+        """Run a background routine, and raise UserError if it is cancelled before shutdown.
+
+        Faust would let such a task end silently, and keep running without it.
+        """
         try:
             await routine()
         except asyncio.CancelledError as error:
@@ -123,12 +126,17 @@ class _ConsumerService(Service):
 
 
 class _Undecoded(faust.Schema[Any, Any]):
+    """A schema that passes each `Batch` to the agent unchanged."""
+
     def loads_value(self, app: Any, message: Message, **_: Any) -> Any:
         return message.value
 
 
 class _NoTables(TableManager):
-    """Faust waits seconds, at the start and in each rebalance, for tables that are not there."""
+    """A table manager that never waits.
+
+    Faust's own waits for seconds, at startup and in each rebalance, even with no tables.
+    """
 
     async def wait_until_tables_registered(self) -> None: ...
 

@@ -1,4 +1,4 @@
-"""Ends a consumer that is alive but gets nowhere.
+"""Stops a worker whose consumer is running but makes no progress.
 
 aiokafka retries the brokers that it knows for ever, never returns to the bootstrap list, and does
 not notice when one of its own tasks has died.
@@ -16,13 +16,15 @@ from stream_app.kafka.consumer import REBALANCE_SECONDS, BatchConsumer
 from stream_app.kafka.patches import internals
 
 STALL_WARNING_SECONDS = 10
-# An agent's own time-out on a write names the cause better, so it gets to end first.
+# An agent's own write timeout gives a better error message, so it gets this long to expire first.
 _AGENT_GRACE_SECONDS = 30
 
 log = structlog.get_logger()
 
 
 class Stall(NamedTuple):
+    """How long a consumer has been waiting, and a description of what it is waiting for."""
+
     seconds: float
     what: str
 
@@ -31,22 +33,27 @@ class Stall(NamedTuple):
 
 
 class Watchdog:
+    """Measures how long a consumer has been waiting for Kafka or for its agent."""
+
     def __init__(self, consumer: BatchConsumer, timeout_seconds: float) -> None:
         self._consumer, self._kafka, self._timeout = consumer, consumer.kafka, timeout_seconds
         self._heard_at = self._in_group_at = time.monotonic()
-        # For each partition: the stamp of its latest fetch, and when it was last in good order.
+        # For each partition: the timestamp of its latest fetch, and when it was last healthy.
         self._fetches: dict[TopicPartition, tuple[int | None, float]] = {}
 
     def stall(self) -> Stall:
-        """The longest wait. In good health it is a second or two."""
+        """Return the longest current wait. In a healthy worker it is a second or two."""
         return max(self._kafka_stall(), self._agent_stall(), key=lambda stall: stall.seconds)
 
     async def watch(self) -> None:
-        """Raises UserError."""
+        """Check the consumer every second until it stops.
+
+        Raises UserError if a stall exceeds the timeout, or if a task of aiokafka has died.
+        """
         warned = False
         while True:
             await asyncio.sleep(1)
-            await self._listen()
+            await self._note_activity()
             if self._consumer.stopping:
                 return
             self._check_tasks()
@@ -77,7 +84,8 @@ class Watchdog:
         seconds = 0 if since is None else time.monotonic() - since
         return Stall(seconds, f"the agent of {self._consumer.group} has not finished a batch")
 
-    async def _listen(self) -> None:
+    async def _note_activity(self) -> None:
+        """Record which partitions were fetched, and probe a broker if no fetch is expected."""
         now, partitions = time.monotonic(), self._consumer.partitions
         before, self._fetches = self._fetches, {}
         for partition in partitions or ():
@@ -90,13 +98,16 @@ class Watchdog:
             self._fetches[partition] = stamp, in_order_at
         if partitions is not None:
             self._in_group_at = now
-        # Nothing may be fetched while an agent works or waits, or with no partition to fetch from.
+        # No fetch is expected while the agent has a backlog, or if no partition needs one.
         resting = self._consumer.backlog or all(map(self._need_not_be_fetched, partitions or ()))
         if resting and self._heard_at < now and await self._broker_answers():
             self._heard_at = time.monotonic()
 
     def _need_not_be_fetched(self, partition: TopicPartition) -> bool:
-        """Its records wait their turn, or it is offline, which no other worker could mend."""
+        """Return whether the partition still has buffered records, or is offline.
+
+        An offline partition is not this worker's stall, since no other worker could read it either.
+        """
         leader = internals.network_client(self._kafka).cluster.leader_for_partition(partition)
         return internals.has_buffered_records(self._kafka, partition) or leader == -1
 

@@ -1,4 +1,4 @@
-"""Shows the rules what has been counted, and commits what they make of it."""
+"""Runs the alert rules on newly counted records, and commits their results to Redis."""
 
 from collections.abc import Callable, Sequence
 
@@ -28,6 +28,8 @@ log = structlog.get_logger()
 
 
 class RuleEvaluator:
+    """Runs every alert rule and the `hold` updater, and saves their state in one transaction."""
+
     def __init__(
         self,
         keyspace: Keyspace,
@@ -55,20 +57,24 @@ class RuleEvaluator:
             self._tracker.table,
             *(table for rule in self._rules for table in rule.tables),
         ]
-        # What the tables in memory are a copy of, if anything.
+        # The checkpoint that the tables in memory match, or None if they must be reloaded.
         self._loaded: Checkpoint | None = None
         self._loaded_at = 0.0
         self.is_behind = False
-        #: Those that the latest review has judged for good: no other worker will see them.
+        #: The slates whose evaluation the latest call committed. No other worker will see them.
         self.evaluated: list[SlateCounts] = []
 
     def open_alerts(self, kind: Kind) -> int:
         return sum(1 for _ in self._tracker.open_keys(kind))
 
     def evaluate(self) -> list[Alert]:
-        """Returns the notices that it has queued. Blocks, and raises redis.RedisError."""
+        """Run the rules once on the new evidence, and return the notifications that were queued.
+
+        Nothing is saved or returned if another worker commits first. Blocks, and raises
+        redis.RedisError.
+        """
         self.evaluated = []
-        # Stale policies could end an alert that the worker before this one has just raised.
+        # With stale policies, this could resolve an alert that the previous leader has just fired.
         if not self._policies.is_current():
             return []
         now = self._tracker.now = self._tallies.now()
@@ -79,7 +85,8 @@ class RuleEvaluator:
             self._hold_updater.forget()
         # Read before the evidence, so that the evidence covers at least this much.
         watermark = self._tallies.watermark(self._partitions())
-        # An engagement's impression may be in the backlog. But waits end even if that never clears.
+        # An engagement's impression may still be in the backlog, so its wait normally ends by the
+        # watermark. `longest_wait` ends it even if the backlog never clears.
         longest_wait = now - self._window if now - self._loaded_at > self._window else 0
         self._tallies.sweep(overdue_before=max(watermark, longest_wait))
         evidence = read_evidence(self._keyspace, checkpoint.cursor)
@@ -94,7 +101,8 @@ class RuleEvaluator:
             except redis.RedisError:
                 raise
             except Exception:
-                # The same evidence would crash every worker in turn, and stop their blending too.
+                # If this were raised, the same evidence would crash every worker in turn, and stop
+                # their blending too.
                 log.exception("A defect in an alert rule; it skips some evidence.")
         self._tracker.resolve_due()
 

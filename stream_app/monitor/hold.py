@@ -1,4 +1,4 @@
-"""Keeps the corrections of `hold` up to date. The judge runs it as a rule with no alerts."""
+"""Keeps the corrections of `hold` up to date."""
 
 import time
 import uuid
@@ -25,28 +25,35 @@ SeriesKey = tuple[str, str | None]
 
 _WINDOW_BYTES = 32 * 2**20
 _SOLVING_SECONDS = 0.2
-# At high traffic it takes a sample, so that a window still spans some seconds.
+# At high traffic only this many slates are sampled at a time, so that a controller's window still
+# spans several seconds.
 _MOST_AT_ONCE = 500
-# Each new correction empties part of every blend worker's cache of propensities.
+# Corrections are rate-limited, as each invalidates part of every blend worker's propensity cache.
 _LEAST_SECONDS_IN_FORCE = 0.5
 _RENEWALS_PER_LAPSE = 10
 
 
 class HoldUpdater:
+    """Feeds pool sizes to each scope and arm's controller, and stores its corrections.
+
+    `RuleEvaluator` runs it as a rule that fires no alerts.
+    """
+
     def __init__(self, lapse_seconds: float) -> None:
         self._lapse = lapse_seconds
         self.hold_states, self._expiries = hold_states_table(), expiry_table()
         self.tables: list[Table[Any]] = [self.hold_states, self._expiries]
-        # Not stored: a new leader keeps the corrections, and learns the supply afresh.
+        # The controllers are not stored: a new leader keeps the corrections, and relearns the
+        # supply.
         self._controllers: LRUCache[SeriesKey, ShareController] = LRUCache(
             _WINDOW_BYTES, lambda h: h.nbytes
         )
-        # Those with requests that have not been looked at, the longest waiting first.
+        # The series that have new requests since their last update, the longest waiting first.
         self._due: dict[SeriesKey, None] = {}
         self._random = np.random.default_rng(0)
 
     def forget(self) -> None:
-        """For when another worker has judged some of the evidence."""
+        """Discard the observed supply. Call it when another worker has evaluated some evidence."""
         self._controllers.clear()
         self._due.clear()
 
@@ -82,6 +89,7 @@ class HoldUpdater:
         return controller
 
     def _update(self, scope: str, arm: str | None, context: RuleContext) -> None:
+        """Recompute one scope and arm's correction, and store it if it has changed enough."""
         key = series_id(scope, arm).hex()
         policy, before = context.policies.policy_of(scope, arm), self.hold_states.get(key)
         in_force = before.probabilities if before else None
@@ -104,7 +112,10 @@ class HoldUpdater:
             self.hold_states.put(key, HoldState(scope, arm, policy.version, *figures, since))
 
     def _renew(self, context: RuleContext) -> None:
-        """From where the monitor has read to, so that one which is far behind does not steer."""
+        """Extend the time at which the corrections expire.
+
+        It counts from the watermark, so that the corrections of a lagging monitor lapse.
+        """
         expiry = self._expiries.get(EXPIRY_KEY) or CorrectionExpiry("", 0)
         until = max(expiry.until, context.watermark + self._lapse)
         if self.hold_states.changed:
@@ -114,6 +125,7 @@ class HoldUpdater:
 
 
 def _has_changed(solution: Solution, before: HoldState, policy: Policy) -> bool:
+    """Return whether the solution differs enough from the stored state to be worth saving."""
     surer = not before.requests <= solution.requests < 1.5 * before.requests
     return (
         solution.probabilities != before.probabilities

@@ -1,4 +1,4 @@
-"""A monitor worker's background work. One worker at a time, the leader, judges and delivers."""
+"""A monitor worker's background tasks, and the election of the leader."""
 
 import asyncio
 import time
@@ -31,6 +31,11 @@ _KINDS = [kind for kind in get_args(Kind) if kind != "test"]
 
 
 class MonitorLoop:
+    """Reports this worker's progress, and competes for the leader's lease in Redis.
+
+    While it holds the lease, it also evaluates the alert rules and sends the notifications.
+    """
+
     def __init__(
         self,
         keyspace: Keyspace,
@@ -58,7 +63,10 @@ class MonitorLoop:
         self._tasks: list[asyncio.Task[None]] = []
 
     async def run(self) -> None:
-        """Raises what crashed a part. Cancelling it leaves the parts running, for `stop` to end."""
+        """Start the background tasks, and raise the error of the first one that crashes.
+
+        Cancelling this leaves the tasks running, until `stop` ends them.
+        """
         leaders_steps = [self._evaluate, *(sender.step for sender in self._senders)]
         self._tasks = [asyncio.create_task(self._repeat(self._report, needs_lead=False))]
         self._tasks += [asyncio.create_task(self._repeat(step)) for step in leaders_steps]
@@ -67,7 +75,10 @@ class MonitorLoop:
             task.result()
 
     async def stop(self) -> None:
-        """Lets a delivery finish, so that the next leader does not repeat it."""
+        """Stop the tasks, and release the lease.
+
+        A delivery in progress gets time to finish, so that the next leader does not repeat it.
+        """
         self._stopping = True
         if self._tasks:
             await asyncio.wait(self._tasks, timeout=_FINISH_SECONDS)
@@ -80,6 +91,7 @@ class MonitorLoop:
     async def _repeat(
         self, step: Callable[[], Awaitable[bool]], *, needs_lead: bool = True
     ) -> None:
+        """Call `step` until stopped, with a pause unless it returns True for more work."""
         while not self._stopping:
             more = False
             if not needs_lead or time.monotonic() < self._leads_until:
@@ -91,6 +103,7 @@ class MonitorLoop:
                 await asyncio.sleep(_PAUSE_SECONDS)
 
     async def _report(self) -> bool:
+        """Take or renew the leader's lease, and record how far this worker has counted."""
         asked_at = time.monotonic()
         self._metrics.leader.set(asked_at < self._leads_until)
         if asked_at >= self._leads_until:
@@ -109,7 +122,7 @@ class MonitorLoop:
         started = time.monotonic()
         await in_daemon_thread(self._evaluate_and_count)
         if not self._evaluator.is_behind:
-            # With many scopes a review is long. Resting keeps it to a fifth of the worker's time.
+            # With many scopes an evaluation is slow. This pause limits it to a fifth of the time.
             await asyncio.sleep(min(4 * (time.monotonic() - started), _FINISH_SECONDS - 0.5))
         return self._evaluator.is_behind
 

@@ -1,4 +1,4 @@
-"""How `evaluate` reports."""
+"""Formats the results of `slateblend evaluate` as tables, JSON or a plot."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,6 +22,11 @@ _ASSUMES = {
 
 @dataclass(frozen=True)
 class Report:
+    """The result of an off-policy evaluation.
+
+    If a content type was swept, `swept` names it and `points` has the result for each share.
+    """
+
     result: Evaluation
     notes: list[str]
     reward: Reward
@@ -43,7 +48,10 @@ class Report:
         )
         by_type = result.estimators[DEFAULT_ESTIMATOR].by_type
         screen.print(
-            table(("type", "estimate (95% interval)"), ((n, _shown(f)) for n, f in by_type.items()))
+            table(
+                ("type", "estimate (95% confidence interval)"),
+                ((n, _shown(f)) for n, f in by_type.items()),
+            )
         )
         rows = (
             (
@@ -54,7 +62,12 @@ class Report:
             )
             for name, each in result.estimators.items()
         )
-        headings = ("estimator", "estimate (95% interval)", "effective samples", "assumes that")
+        headings = (
+            "estimator",
+            "estimate (95% confidence interval)",
+            "effective samples",
+            "assumes that",
+        )
         screen.print("", table(headings, rows, range(2, 3)))
         if self.swept:
             screen.print("", self._sweep_table())
@@ -73,7 +86,7 @@ class Report:
                 low, high = ([interval[end] for _, interval in figures] for end in (0, 1))
                 panel.fill_between(shares, low, high, color=style["color"], alpha=0.15, linewidth=0)
             panel.set_xlabel(f"Budget of {self.swept} (%)")
-            panel.set_ylabel(f"{self._unit}, 95% interval")
+            panel.set_ylabel(f"{self._unit}, 95% confidence interval")
             panel.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
 
     @property
@@ -87,6 +100,7 @@ class Report:
 
     @property
     def _answered(self) -> dict[float, Estimate]:
+        """The default estimator's result for each swept share at which it is reliable."""
         points = self.points.items()
         return {
             s: each.estimators[DEFAULT_ESTIMATOR]

@@ -24,7 +24,10 @@ def styles() -> Iterator[dict[str, Any]]:
 
 @contextmanager
 def figure(path: str, title: str, panels: int = 1) -> Iterator[Any]:
-    """Yields the panels, side by side, and saves them in the format that `path` ends in."""
+    """Yield a row of panels to draw on, then save the figure in the format of `path`'s suffix.
+
+    Raises UserError if matplotlib is missing or the suffix is not supported.
+    """
     if not can_plot():
         raise UserError(MISSING)
     import matplotlib

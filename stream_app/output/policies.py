@@ -1,4 +1,4 @@
-"""How the `budget` commands show policies and their history."""
+"""Prints policies and their history for the `budget` commands."""
 
 import sys
 

@@ -1,4 +1,4 @@
-"""How `status` reads on a terminal."""
+"""Formats `slateblend status` and `slateblend experiment` for a terminal."""
 
 from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
@@ -49,16 +49,17 @@ def experiment_view(experiment: Experiment) -> Group:
     headings = ("per slate", experiment.control, *(f"{arm.arm}: lift" for arm in treated))
     title = f"Experiment on {experiment.scope}{'' if experiment.running else ' (ended)'}"
     warning = (
-        "WARNING: the split differs from the planned one by more than chance. Slates of an arm may "
-        "be getting lost, or an arm changes how often users return; distrust the lifts."
+        "WARNING: sample ratio mismatch: the split differs from the planned one by more than "
+        "chance. An arm may be losing slates, or changing how often users return. Do not trust "
+        "the lifts."
     )
     return Group(
         Text.assemble((printable(title), "bold"), printable(f": {split}")),
         *[Text(warning, "bold red")] * experiment.split_mismatch,
         table(headings, rows, range(1, 2)),
         Text(
-            "Intervals are 95%, and allow for users who make many requests. They do not allow "
-            "peeking: choose the day to decide on beforehand."
+            "The 95% confidence intervals allow for users who make many requests. They do not "
+            "allow peeking, so choose the day of the decision in advance."
         ),
     )
 
@@ -120,6 +121,8 @@ def _engagements(tally: TypeStatus) -> str:
 
 
 def _notes(status: Status) -> Iterator[str]:
+    """Yield a sentence for each thing that may make the figures stale or incomplete."""
+
     def listed(counts: Mapping[str, int]) -> str:
         return ", ".join(f"{name} {count:,}" for name, count in counts.items())
 

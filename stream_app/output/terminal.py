@@ -1,4 +1,4 @@
-"""Tables, progress and JSON for a terminal, on which users' text stays text."""
+"""Tables, progress bars and JSON for a terminal. Users' text is never read as markup."""
 
 import json
 import sys
@@ -19,16 +19,17 @@ _QUIET_SECONDS = 1.0
 
 
 def printable(text: str) -> str:
-    """Control characters become visible, so that they cannot steer the terminal."""
+    """Return the text with its control characters escaped, so that it is safe to print."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def counted(count: int, noun: str) -> str:
+    """Return the count with its noun, as in "1 slate" or "2,000 slates"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def console(*, stderr: bool = False) -> Console:
-    """Piped output is never wrapped, so that grep finds whole rows."""
+    """Return a console that does not wrap piped output, so that grep finds whole rows."""
     is_terminal = (sys.stderr if stderr else sys.stdout).isatty()
     width = None if is_terminal else 1000
     return Console(stderr=stderr, width=width, markup=False, emoji=False, highlight=False)
@@ -37,7 +38,7 @@ def console(*, stderr: bool = False) -> Console:
 def table(
     headings: Sequence[str], rows: Iterable[Sequence[str]], numbers: range = range(0)
 ) -> Table:
-    """`numbers` are the columns to align on the right."""
+    """Return a table of plain text. The columns in `numbers` are aligned on the right."""
     result = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for column, heading in enumerate(headings):
         result.add_column(
@@ -55,7 +56,10 @@ def print_json(document: Any) -> None:
 
 
 def records_with_progress(source: TextSource, *, show: bool = True) -> Iterator[FileRecord]:
-    """A bar appears on a terminal's standard error once the file has taken a second."""
+    """Yield the file's records, with a progress bar if reading takes more than a second.
+
+    The bar goes to standard error, and only if that is a terminal.
+    """
     progress = Progress(
         TextColumn("{task.fields[records]:,} records"),
         BarColumn(),

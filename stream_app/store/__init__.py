@@ -1,1 +1,1 @@
-"""All that knows Redis and its keys."""
+"""Storage in Redis. Only this package knows the keys and their formats."""

@@ -2,11 +2,11 @@
 
 table:NAME    a hash of MessagePack values: the open alerts, what each rule remembers, and the
               corrections of `hold`
-checkpoint    how far each shard's evidence has been judged, and a token that every commit replaces
+checkpoint    how far each shard's evidence has been evaluated, and a token that each commit renews
 resolved      the latest resolved alerts
-outbox:NAME   what a receiver has yet to take, oldest first
-hold:NAME     exists while a receiver has asked to be left alone
-leader        the worker that judges and delivers
+outbox:NAME   the notifications still to be sent to a receiver, oldest first
+hold:NAME     exists while deliveries to a receiver are paused after a failure
+leader        the worker that evaluates the alert rules and sends the notifications
 """
 
 import uuid
@@ -28,7 +28,7 @@ _decode_alert = msgspec.json.Decoder(Alert).decode
 
 
 class Table(Generic[T]):
-    """A hash that is read whole, changed in memory, and saved with the next commit."""
+    """A Redis hash that is loaded whole, changed in memory, and saved by `AlertStore.commit`."""
 
     def __init__(self, name: str, row_type: type[T]) -> None:
         self.name = name
@@ -56,12 +56,17 @@ class Table(Generic[T]):
 
 
 class Checkpoint(NamedTuple):
+    """The token of the latest commit, and how far it had read the evidence stream."""
+
     token: bytes | None
     cursor: bytes
 
 
 class AlertStore:
-    """Every method blocks, and raises redis.RedisError."""
+    """Stores the rules' state, the receivers' outboxes and the leader's lease.
+
+    Every method blocks, and raises redis.RedisError.
+    """
 
     def __init__(self, keyspace: Keyspace) -> None:
         self._prefix = f"{keyspace.namespace}:v1:{{alerts}}:"
@@ -69,7 +74,7 @@ class AlertStore:
         self._checkpoint = self._prefix + "checkpoint"
 
     def now(self) -> float:
-        """Workers agree on the time by taking it from Redis."""
+        """Return Redis's time in seconds since 1970, so that all workers use the same clock."""
         seconds, microseconds = self._client.time()
         return float(seconds + microseconds / 1e6)
 
@@ -89,9 +94,10 @@ class AlertStore:
         notifications: Sequence[Alert],
         receivers: Iterable[str],
     ) -> Checkpoint | None:
-        """Saves a judgement and queues its notices, at once. None if another worker's came first.
+        """Save the changed tables and queue the notifications, in one transaction.
 
-        This, not the leader's lease, is why an alert fires once and resolves once.
+        Return the new checkpoint, or None if another worker has committed since `before`. This
+        check, not the leader's lease, is why an alert fires once and resolves once.
         """
         after = Checkpoint(uuid.uuid4().hex.encode(), cursor)
         with ChangeWatch(self._client.pipeline(), self._checkpoint) as watch:
@@ -106,13 +112,16 @@ class AlertStore:
             return None if watch.commit_failed() else after
 
     def resolved(self) -> list[Alert]:
-        """Newest first."""
+        """Return the latest resolved alerts, newest first."""
         return [
             _decode_alert(text) for text in self._client.lrange(self._prefix + "resolved", 0, -1)
         ]
 
     def lead(self, worker: str, seconds: float) -> bool:
-        """Take the lease if it is free, or renew it. Zero seconds give it up."""
+        """Take or renew the leader's lease, and return False if another worker holds it.
+
+        With `seconds` of 0, release the lease instead.
+        """
         key = self._prefix + "leader"
         with ChangeWatch(self._client.pipeline(), key) as watch:
             if watch.pipeline.get(key) not in (None, worker.encode()):
@@ -125,7 +134,10 @@ class AlertStore:
             return not watch.commit_failed()
 
     def next_notification(self, receiver: str) -> tuple[Alert | None, bytes]:
-        """The oldest notice, with the handle for `remove_notice`."""
+        """Return the receiver's oldest notification, and its handle for `remove_notification`.
+
+        The notification stays in the outbox. If the outbox is empty, return (None, b"").
+        """
         text = self._client.lindex(f"{self._prefix}outbox:{receiver}", 0)
         return (_decode_alert(text), text) if text else (None, b"")
 

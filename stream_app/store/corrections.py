@@ -1,6 +1,6 @@
 """The corrections of `hold` in Redis, format 1: two of the alert store's tables.
 
-They are saved in the judge's own transaction, so one set is in force however many workers run.
+They are saved in `RuleEvaluator`'s transaction, so one set is in force however many workers run.
 """
 
 import time
@@ -15,11 +15,11 @@ EXPIRY_KEY = "lease"
 
 
 class HoldState(msgspec.Struct, frozen=True):
-    """What the monitor has worked out for one scope and arm."""
+    """The correction and attainable shares that the monitor computed for one scope and arm."""
 
     scope: str
     arm: str | None
-    # It is void under any other version of that arm's policy.
+    # The correction applies only under this version of the arm's policy.
     policy_version: str
     probabilities: dict[str, float] | None
     attainable: dict[str, float]
@@ -29,9 +29,9 @@ class HoldState(msgspec.Struct, frozen=True):
 
 
 class CorrectionExpiry(msgspec.Struct, frozen=True):
-    """One for all corrections, so that a worker's poll reads a single row."""
+    """The time when all corrections lapse. It is one row, so that a worker's poll is cheap."""
 
-    # It changes whenever a correction does.
+    # A random value that changes whenever any correction does.
     stamp: str
     until: float
 
@@ -45,6 +45,8 @@ def expiry_table() -> Table[CorrectionExpiry]:
 
 
 class CorrectionReader:
+    """Keeps a local copy of the corrections, which lapses unless the leader renews them."""
+
     def __init__(self, store: AlertStore) -> None:
         self._store = store
         self.hold_states, self._expiries = hold_states_table(), expiry_table()
@@ -52,7 +54,11 @@ class CorrectionReader:
         self._stamp, self._lapses_at = "", 0.0
 
     def refresh(self) -> None:
-        """Blocks. Raises redis.RedisError, and then what was read before still lapses on time."""
+        """Read the expiry time from Redis, and the corrections too if they have changed.
+
+        Blocks, and raises redis.RedisError. After an error, the old corrections still lapse on
+        time.
+        """
         asked_at = time.monotonic()
         self._store.load([self._expiries])
         expiry = self._expiries.get(EXPIRY_KEY) or CorrectionExpiry("", 0)

@@ -1,4 +1,4 @@
-"""Looks at each Redis primary that holds some of the namespace's keys."""
+"""Inspects each Redis primary that holds keys of the namespace, for `slateblend doctor`."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -16,13 +16,16 @@ _PROBE = "return redis.call('SET', KEYS[1], redis.call('TIME')[1], 'PX', 1000)"
 
 class Server(NamedTuple):
     address: str
-    # Empty, and None, where the server will not tell, as managed ones often will not.
+    # These are empty and None if the server does not reveal them, as is common for managed Redis.
     info: Mapping[str, Any]
     appendfsync: str | None
 
 
 def survey(keyspace: Keyspace) -> list[Server]:
-    """It writes a key that lasts a second. Raises redis.RedisError."""
+    """Return each primary's address and configuration. Raises redis.RedisError.
+
+    To test scripts and writes, it sets a key in each shard that expires after a second.
+    """
     clients = {}
     for client, prefix in shards_of(keyspace):
         client.eval(_PROBE, 1, prefix + "probe")

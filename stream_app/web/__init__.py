@@ -1,1 +1,1 @@
-"""What a worker serves over HTTP."""
+"""A worker's HTTP server: the dashboard, the API, the metrics and the health probes."""

@@ -1,4 +1,4 @@
-"""Answers the routes of routes.py, with the same functions as the commands."""
+"""The handlers of the routes in routes.py. They call the same functions as the commands."""
 
 import asyncio
 from collections.abc import Callable
@@ -33,6 +33,8 @@ _SOURCE = "HTTP"
 
 
 class Api:
+    """Has one handler for each route, named as in `Route.name`."""
+
     def __init__(self, keyspace: Keyspace, guard: Guard) -> None:
         self._keyspace, self._guard = keyspace, guard
         self._policies, self._alerts = PolicyStore(keyspace), AlertStore(keyspace)
@@ -111,6 +113,8 @@ class Api:
     async def _change(
         self, request: web.Request, scope: str, change: Callable[[Ledger], None]
     ) -> web.Response:
+        """Apply a change if the request's preconditions hold, and respond with the new policy."""
+
         def checked(ledger: Ledger) -> None:
             _check_is_current(request, _stored(ledger, scope))
             change(ledger)
@@ -123,12 +127,13 @@ class Api:
 def _stored(ledger: Ledger, scope: str) -> routes.StoredPolicy:
     entry, policy = ledger.entries.get(scope, Entry()), ledger.policy(scope)
     version, document = (policy.version, policy.as_document()) if policy else (None, None)
-    # The version too, since revisions start again if Redis loses its data.
+    # The ETag includes the version, because revisions restart if Redis loses its data.
     etag = f'"{entry.revision}-{version or "none"}"'
     return routes.StoredPolicy(scope, etag, entry.revision, version, document, entry.fault)
 
 
 def _tagged(ledger: Ledger, scope: str) -> web.Response:
+    """Return a response with the scope's stored policy and its ETag header."""
     stored = _stored(ledger, scope)
     response = json_answer(stored)
     response.headers["ETag"] = stored.etag
@@ -141,7 +146,10 @@ def _check_exists(scope: str, ledger: Ledger) -> None:
 
 
 def _check_is_current(request: web.Request, stored: routes.StoredPolicy) -> None:
-    """A proxy may have weakened the tag, and a shell may have eaten its quotes."""
+    """Raise HttpError 412 if the request's If-Match or If-None-Match condition fails.
+
+    Weak and unquoted ETags match too, since a proxy may add `W/` and a shell may strip the quotes.
+    """
     exists = stored.policy is not None
     if (header := request.headers.get("If-Match")) is not None:
         tags = {tag.strip().removeprefix("W/").strip('"') for tag in header.split(",")}
@@ -164,6 +172,7 @@ async def _text(request: web.Request) -> str:
 
 
 def _document(text: str, shape: type[T]) -> T:
+    """Return the JSON body decoded as `shape`. Raises UserError if it is invalid."""
     try:
         return msgspec.json.decode(msgspec.json.encode(load_json(text)), type=shape)
     except msgspec.ValidationError as error:

@@ -1,4 +1,4 @@
-"""What every request goes through: the token, errors as JSON, and the headers of every answer."""
+"""Authentication, JSON error responses and security headers for every HTTP request."""
 
 import hashlib
 import hmac
@@ -41,12 +41,14 @@ log = structlog.get_logger()
 
 
 class Problem(msgspec.Struct, frozen=True):
-    """Why a request was refused."""
+    """An error response, which says why the request failed."""
 
     error: str
 
 
 class HttpError(Exception):
+    """An error that the middleware turns into a JSON response with this status."""
+
     def __init__(self, status: int, sentence: str) -> None:
         super().__init__(sentence)
         self.status = status
@@ -58,12 +60,17 @@ def json_answer(document: object, status: int = 200) -> web.Response:
 
 
 class Guard:
+    """Wraps handlers with authentication, and turns their errors into JSON responses."""
+
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self.has_token = settings.api_token is not None
 
     def knows(self, request: web.Request) -> bool:
-        """Comparing digests hides the token's length too."""
+        """Return whether the request has the right bearer token.
+
+        It compares digests in constant time, so timing reveals neither the token nor its length.
+        """
         scheme, _, given = request.headers.get("Authorization", "").partition(" ")
         if self._settings.api_token is None or scheme.lower() != "bearer":
             return False
@@ -71,9 +78,12 @@ class Guard:
         return hmac.compare_digest(_digest(given.strip()), _digest(own))
 
     def scraping(self, handler: Handler) -> Handler:
+        """Wrap a handler so that it needs the token only if reads require authentication."""
         return self.changing(handler) if self._settings.api_token_for_reads else handler
 
     def reading(self, handler: Handler) -> Handler:
+        """Wrap a read handler as `scraping` does, and also block DNS rebinding."""
+
         async def guarded(request: web.Request) -> web.StreamResponse:
             if not is_expected(request.host, self._settings) and not self.knows(request):
                 raise HttpError(403, "this address's host name is not in SLATEBLEND_HTTP_NAMES")
@@ -82,6 +92,8 @@ class Guard:
         return self.scraping(guarded)
 
     def changing(self, handler: Handler) -> Handler:
+        """Wrap a handler so that it always needs the token. If none is set, it answers 403."""
+
         async def guarded(request: web.Request) -> web.StreamResponse:
             if not self.has_token:
                 raise HttpError(403, "this worker is read-only: it has no SLATEBLEND_API_TOKEN")
@@ -106,6 +118,7 @@ class Guard:
         return response
 
     def _explain(self, error: Exception) -> tuple[int, str]:
+        """Return the HTTP status and the message for an error."""
         if isinstance(error, HttpError):
             return error.status, str(error)
         if isinstance(error, web.HTTPException):
@@ -116,7 +129,7 @@ class Guard:
             return 400, str(error).encode(errors="replace").decode()
         if isinstance(error, web.RequestPayloadError | ConnectionError):
             return 400, "the body could not be read"
-        log.error("A request has met a defect.", exc_info=error)
+        log.error("An HTTP request failed because of a defect in slateblend.", exc_info=error)
         return 500, "a defect in slateblend; the worker's log has the details"
 
 

@@ -1,7 +1,7 @@
-"""The names under which the API may be read without the token.
+"""Blocks DNS rebinding, by checking the Host header of requests that have no token.
 
-A web page can point its own name at 127.0.0.1, and its visitor's browser then lets it read what is
-served there. The Host header is all that gives such a request away.
+A web page can point its own host name at 127.0.0.1, and its visitor's browser then lets it read
+what is served there. Only the Host header reveals such a request.
 """
 
 from ipaddress import ip_address
@@ -11,6 +11,11 @@ from stream_app.config.settings import Settings
 
 
 def is_expected(host_header: str, settings: Settings) -> bool:
+    """Return whether the API may be read under this Host header without the token.
+
+    IP addresses, localhost and the names in SLATEBLEND_HTTP_NAMES are allowed. If that setting is
+    unset and the worker does not listen on loopback, every name is allowed.
+    """
     if settings.http_names is None and not _is_loopback(settings.http_host):
         return True
     try:

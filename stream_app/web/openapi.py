@@ -15,7 +15,7 @@ _PARAMETERS = {
     "scope": ("path", "surface/market, surface or *. The slash may be percent-encoded or not."),
     "since": ("query", "A span such as 15m, 1h or 7d."),
     "arm": ("query", "An experiment's arm."),
-    "If-Match": ("header", "The policy's etag. The change is refused if that is out of date."),
+    "If-Match": ("header", "The policy's etag. The change is rejected if that is out of date."),
     "If-None-Match": ("header", "With *, the change is refused if the scope has a policy."),
 }
 
@@ -40,23 +40,26 @@ def openapi_document() -> dict[str, Any]:
 
 def _operation(route: Route) -> dict[str, Any]:
     names = [*["scope"] * ("{scope}" in route.path), *route.query]
-    refusals = {
-        400: "The request is wrong.",
+    failures = {
+        400: "The request is invalid.",
         401: "The token is missing or wrong.",
         403: "The request has no token, and a host name that the worker does not expect.",
-        503: "Redis cannot be used.",
+        503: "Redis is unavailable.",
     }
     if route.changes:
         names += ["If-Match", "If-None-Match"]
-        refusals |= {403: "The worker has no token.", 412: "The policy has changed meanwhile."}
+        failures |= {
+            403: "The worker is read-only, because it has no API token.",
+            412: "The policy has changed since it was read.",
+        }
     if "scope" in names:
-        refusals[404] = "There is no such scope."
+        failures[404] = "There is no such scope."
     operation: dict[str, Any] = {}
     if route.body:
-        refusals[413] = f"The body is over {MAX_BODY_BYTES >> 10} KiB."
+        failures[413] = f"The body is over {MAX_BODY_BYTES >> 10} KiB."
         operation["requestBody"] = {"required": route.body is not Rollback, **_json(route.body)}
     responses = {200: {"description": route.summary, **_json(route.answer)}}
-    responses |= {code: {"description": why, **_json(Problem)} for code, why in refusals.items()}
+    responses |= {code: {"description": why, **_json(Problem)} for code, why in failures.items()}
     return {
         "operationId": route.name,
         "summary": route.summary,

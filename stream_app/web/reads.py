@@ -1,4 +1,4 @@
-"""Keeps many dashboards from taking much of a worker's time."""
+"""Limits and caches API reads, so that many open dashboards take little of a worker's time."""
 
 import asyncio
 import time
@@ -13,12 +13,14 @@ from stream_app.web.guard import json_answer
 
 _AT_ONCE = 2
 _CHEAP_SECONDS = 0.05
-# A costly answer is reused for this many times the processor time that it took.
+# An expensive response is cached for this many times the CPU time that it took.
 _REUSE = 20
 _CACHE_BYTES = 32 * 2**20
 
 
 class Reads:
+    """Runs at most two blocking reads at a time, and caches the expensive responses by URL."""
+
     def __init__(self) -> None:
         self._turns = asyncio.Semaphore(_AT_ONCE)
         self._answers = _empty_cache()
@@ -38,7 +40,7 @@ class Reads:
         return json_answer(body)
 
     def forget(self) -> None:
-        """Also what is being read just now."""
+        """Empty the cache. The results of reads that are still running will not be cached."""
         self._answers = _empty_cache()
 
 

@@ -18,8 +18,10 @@ PREFIX = "/api/v1"
 
 class Access(msgspec.Struct, frozen=True):
     namespace: str
-    has_token: Annotated[bool, Meta(description="If not, the worker is read-only.")]
-    can_change: Annotated[bool, Meta(description="This request had the right token.")]
+    has_token: Annotated[
+        bool, Meta(description="Whether an API token is set. If not, the worker is read-only.")
+    ]
+    can_change: Annotated[bool, Meta(description="Whether this request had the right token.")]
 
 
 class Alerts(msgspec.Struct, frozen=True):
@@ -35,7 +37,7 @@ class StoredPolicy(msgspec.Struct, frozen=True):
     """A scope's policy in force, which is null after a deletion."""
 
     scope: str
-    etag: Annotated[str, Meta(description="For If-Match.")]
+    etag: Annotated[str, Meta(description="The value to send in If-Match.")]
     revision: int
     version: str | None
     policy: dict[str, Any] | None
@@ -51,15 +53,17 @@ class History(msgspec.Struct, frozen=True):
 
 
 class Rollback(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """To a revision or a version. Without one, it undoes the latest change."""
+    """The revision or version to restore. Without one, the latest change is undone."""
 
     to: Annotated[int, Meta(ge=0, le=2**53)] | str | None = None
 
 
 class Route(NamedTuple):
+    """One API route. `answer` and `body` are its JSON types. `changes` marks a write."""
+
     method: str
     path: str
-    # Of the method of `Api` that answers it.
+    # The name of the `Api` method that handles the route.
     name: str
     summary: str
     answer: type
@@ -73,12 +77,53 @@ ROUTES = (
     Route("GET", "/status", "status", "Exposure, engagement and alerts", Status, ("since",)),
     Route("GET", "/timeline/{scope}", "timeline", "Exposure over time", Timeline, ("arm", "since")),
     Route("GET", "/alerts", "alerts", "Open alerts, and the latest 1,000 that ended", Alerts),
-    Route("GET", "/dead-letters", "dead_letters", "The latest 50, newest first", DeadLetters),
+    Route(
+        "GET",
+        "/dead-letters",
+        "dead_letters",
+        "The latest 50 dead letters, newest first",
+        DeadLetters,
+    ),
     Route("GET", "/policies", "policies", "Every scope's policy", Policies),
     Route("GET", "/policies/{scope}", "policy", "One scope's policy", StoredPolicy),
-    Route("PUT", "/policies/{scope}", "put", "Set it whole", StoredPolicy, (), Policy, True),
-    Route("DELETE", "/policies/{scope}", "delete", "Delete it", StoredPolicy, (), None, True),
-    Route("GET", "/history/{scope}", "history", "Its revisions, newest first", History),
-    Route("POST", "/rollback/{scope}", "rollback", "Roll back", StoredPolicy, (), Rollback, True),
-    Route("POST", "/preview", "preview", "Try a policy, unsaved", Preview, (), PreviewRequest),
+    Route(
+        "PUT",
+        "/policies/{scope}",
+        "put",
+        "Create or replace a scope's policy",
+        StoredPolicy,
+        (),
+        Policy,
+        True,
+    ),
+    Route(
+        "DELETE",
+        "/policies/{scope}",
+        "delete",
+        "Delete a scope's policy",
+        StoredPolicy,
+        (),
+        None,
+        True,
+    ),
+    Route("GET", "/history/{scope}", "history", "A scope's revisions, newest first", History),
+    Route(
+        "POST",
+        "/rollback/{scope}",
+        "rollback",
+        "Roll back a scope's policy",
+        StoredPolicy,
+        (),
+        Rollback,
+        True,
+    ),
+    Route(
+        "POST",
+        "/preview",
+        "preview",
+        "Preview a policy without saving it",
+        Preview,
+        (),
+        PreviewRequest,
+    ),
 )

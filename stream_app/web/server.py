@@ -34,6 +34,7 @@ log = structlog.get_logger()
 async def serving(
     settings: Settings, keyspace: Keyspace, metrics: Metrics, health: Health
 ) -> AsyncIterator[None]:
+    """Serve HTTP until the `async with` block ends. If binding fails, only log a warning."""
     application = _application(settings, keyspace, metrics, health)
     runner = web.AppRunner(application, access_log=None, shutdown_timeout=1)
     await runner.setup()
@@ -42,7 +43,7 @@ async def serving(
             await web.TCPSite(runner, settings.http_host, settings.http_port).start()
             log.info("Serving HTTP.", host=settings.http_host, port=runner.addresses[0][1])
         except OSError as error:
-            # A second worker on one machine is more useful running than refusing to.
+            # A second worker on the same machine should still run, even though its port is taken.
             taken = error.errno == errno.EADDRINUSE
             remedy = "give this worker its own" if taken else "check SLATEBLEND_HTTP_HOST and"
             log.warning(
@@ -95,6 +96,8 @@ def _health_answer(faults: list[str]) -> web.Response:
 
 
 def _fixed(body: bytes, media_type: str) -> Handler:
+    """Return a handler that always responds with this static body."""
+
     async def answer(_: web.Request) -> web.Response:
         return web.Response(body=body, content_type=media_type, charset="utf-8")
 

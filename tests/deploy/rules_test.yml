@@ -2,7 +2,7 @@
 rule_files: [../../deploy/prometheus/rules.yml]
 evaluation_interval: 30s
 tests:
-  - name: the workers go away
+  - name: the workers become unavailable
     interval: 1m
     input_series:
       - {series: 'slateblend_stall_seconds{job="s", instance="a", role="blend"}', values: 1x5 stale}
@@ -20,7 +20,7 @@ tests:
         alertname: SlateblendNoLeader
         exp_alerts:
           - exp_labels: {severity: error}
-            exp_annotations: {summary: "No monitor is judging, so budgets can drift unseen."}
+            exp_annotations: {summary: "No monitor is evaluating the alert rules, so budgets can drift unseen."}
 
   - name: a worker loses its servers
     interval: 1m

@@ -23,10 +23,10 @@ def raising_on_the_tenth_call(function):
 
 async def acknowledging_early(agent, batches):
     async for batch in batches:
-        turn = agent._blend(batch.records)
-        batch.acknowledge(len(turn.impressions) + len(turn.refused))
+        chunk = agent._blend(batch.records)
+        batch.acknowledge(len(chunk.impressions) + len(chunk.rejected))
         await asyncio.sleep(2.5)
-        await agent._emit(turn)
+        await agent._emit(chunk)
 
 
 async def acknowledging_before_counting(agent, batches):

@@ -29,7 +29,7 @@ def test_two_workers_metrics_add_up_to_what_happened_and_suit_promtool(system, i
     system.wait_for_no_lag("impressions", "monitor")
     # Music over, podcasts under, and five surfaces with no policy.
     wait_until(lambda: total("deliveries_total", receiver="webhook") == 7, "the alerts")
-    wait_until(lambda: total("slates_total") == 305, "the slates to be judged")
+    wait_until(lambda: total("slates_total") == 305, "the slates to be evaluated")
     wait_until(lambda: total("pending_deliveries") == 0, "the outboxes to empty")
 
     assert total("impressions_total") == total("latency_seconds_count") == 350

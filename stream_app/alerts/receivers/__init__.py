@@ -1,4 +1,4 @@
-"""One file for each receiver, and one line here."""
+"""The destinations of notifications. To add one, write its file and list it here."""
 
 from stream_app.alerts.receivers.alertmanager import Alertmanager
 from stream_app.alerts.receivers.pagerduty import PagerDuty
@@ -9,7 +9,7 @@ from stream_app.config.settings import Settings
 
 
 def http_receivers(settings: Settings) -> list[Receiver]:
-    """Those that the settings name. Raises UserError."""
+    """Return the HTTP receivers that are configured. Raises UserError for a bad setting."""
     receivers: list[Receiver] = []
     if url := settings.webhook_url:
         receivers.append(Webhook(url, settings.webhook_secret))

@@ -1,4 +1,4 @@
-"""Prometheus Alertmanager's API v2."""
+"""Sends notifications to Prometheus Alertmanager, through its API v2."""
 
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
@@ -10,7 +10,8 @@ from stream_app.alerts.receivers.receiver import post_json
 from stream_app.events.alerts import Alert
 
 _PATH = "/api/v2/alerts"
-# So that an alert outlasts a restart of the workers, whatever Alertmanager's resolve_timeout.
+# An explicit end time lets an alert outlast a restart of the workers, whatever Alertmanager's
+# resolve_timeout is.
 _VALID_FOR = timedelta(minutes=10)
 _ALERTS_PER_REQUEST = 64
 
@@ -35,7 +36,7 @@ class Alertmanager:
             )
 
     def _entry(self, alert: Alert) -> dict[str, object]:
-        # Labels are an alert's identity there, so none may differ between firing and resolved.
+        # Alertmanager identifies an alert by its labels, so they must not change when it resolves.
         labels = {
             "alertname": alert.kind,
             "service": self._namespace,

@@ -1,4 +1,4 @@
-"""PagerDuty's Events API v2."""
+"""Sends notifications to PagerDuty, through its Events API v2."""
 
 from pydantic import SecretStr
 

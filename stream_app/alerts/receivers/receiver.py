@@ -1,4 +1,4 @@
-"""What a receiver is, and the HTTP that most of them share."""
+"""The interface of a receiver, and the HTTP POST that most receivers share."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -13,12 +13,16 @@ from stream_app.events.alerts import Alert
 
 _TIMEOUT_SECONDS = 15
 _LONGEST_RETRY_AFTER_SECONDS = 3600
-# The receiver objects to this message itself, or wants no more: sending it again cannot help.
+# With these statuses the receiver rejects the message itself, or is gone, so a retry cannot help.
 _FINAL_STATUSES = {400, 410, 413, 422}
 
 
 class NotDelivered(Exception):
-    """The message leaves out the receiver's address and its answer's body: both may be secret."""
+    """A receiver did not accept a notification.
+
+    `final` means that a retry cannot help, and `retry_after` is the wait in seconds that the
+    receiver asked for. The message omits the URL and the response body, which may hold secrets.
+    """
 
     def __init__(self, why: str, *, final: bool = False, retry_after: float = 0) -> None:
         super().__init__(why)
@@ -26,20 +30,22 @@ class NotDelivered(Exception):
 
 
 class Receiver(Protocol):
+    """A destination for notifications. `name` identifies its outbox in Redis and its metrics."""
+
     name: str
 
     async def send(self, alert: Alert) -> None:
-        """Raises NotDelivered."""
+        """Make one attempt to send a firing or resolved alert. Raises NotDelivered."""
 
 
 @runtime_checkable
 class ExpiringReceiver(Protocol):
-    """A receiver that takes an alert as ended unless it keeps hearing of it."""
+    """A receiver that treats an alert as resolved unless it is resent every `resend_seconds`."""
 
     resend_seconds: float
 
     async def resend(self, firing: Sequence[Alert]) -> None:
-        """Raises NotDelivered."""
+        """Send all the firing alerts again, so that they do not expire. Raises NotDelivered."""
 
 
 def shortened(text: str, characters: int) -> str:
@@ -47,7 +53,10 @@ def shortened(text: str, characters: int) -> str:
 
 
 async def post_json(url: SecretStr, body: object, headers: Mapping[str, str] | None = None) -> None:
-    """`body` is sent as it is if it is bytes. Raises NotDelivered."""
+    """POST `body` as JSON, or unchanged if it is already bytes.
+
+    Raises NotDelivered unless the response has a 2xx status. Redirects are not followed.
+    """
     data = body if isinstance(body, bytes) else msgspec.json.encode(body)
     timeout = aiohttp.ClientTimeout(total=_TIMEOUT_SECONDS)
     all_headers = {
@@ -75,7 +84,7 @@ async def post_json(url: SecretStr, body: object, headers: Mapping[str, str] | N
 
 
 def _seconds(retry_after: str) -> float:
-    """The header holds either seconds or a date."""
+    """Return the wait that a Retry-After header gives as seconds or a date, or 0 if invalid."""
     try:
         seconds = float(retry_after)
     except ValueError:

@@ -1,4 +1,4 @@
-"""A Slack incoming webhook."""
+"""Sends notifications to a Slack incoming webhook."""
 
 from html import escape
 
@@ -7,7 +7,7 @@ from pydantic import SecretStr
 from stream_app.alerts.receivers.receiver import post_json, shortened
 from stream_app.events.alerts import Alert
 
-# Escaped, this still fits in the 40,000 characters at which Slack cuts a message.
+# Even after escaping, this many fit in the 40,000 characters at which Slack truncates a message.
 _MAX_CHARACTERS = 3000
 
 
@@ -21,6 +21,7 @@ class Slack:
         mark = "🔴 Firing" if alert.status == "firing" else "🟢 Resolved"
         kind = alert.kind.replace("_", " ") + (f", {alert.cause}" if alert.cause else "")
         text = shortened(f"{mark} ({kind}): {alert.summary}", _MAX_CHARACTERS)
-        # Summaries hold producers' names: no mention, link, formatting or preview may come of them.
+        # Summaries contain names that producers chose, which must not become mentions, links,
+        # formatting or previews.
         plain = {"mrkdwn": False, "parse": "none", "unfurl_links": False, "unfurl_media": False}
         await post_json(self._url, {"text": escape(text, quote=False), **plain})

@@ -1,4 +1,4 @@
-"""The alerts topic."""
+"""Writes notifications to the Kafka alerts topic."""
 
 import msgspec
 
@@ -15,11 +15,11 @@ class TopicReceiver:
         self._publisher, self._topic = publisher, topic
 
     async def send(self, alert: Alert) -> None:
-        # One key, and so one partition, keeps an alert's firing before its resolved.
+        # Keying by alert id puts both notifications in one partition, so "firing" comes first.
         record = Outgoing(msgspec.json.encode(alert), alert.id.encode())
         try:
-            refused = await self._publisher.deliver(self._topic, [record])
+            rejected = await self._publisher.deliver(self._topic, [record])
         except UserError as error:
             raise NotDelivered(str(error)) from None
-        if refused:
-            raise NotDelivered(f"it {refused[0]}", final=True)
+        if rejected:
+            raise NotDelivered(f"it {rejected[0]}", final=True)

@@ -1,4 +1,4 @@
-"""The alert document itself, signed by the Standard Webhooks scheme."""
+"""Posts each alert as JSON to a webhook, signed by the Standard Webhooks scheme."""
 
 from datetime import UTC, datetime
 
@@ -26,7 +26,7 @@ class Webhook:
 
     async def send(self, alert: Alert) -> None:
         body, now = msgspec.json.encode(alert), datetime.now(UTC)
-        # The same on each attempt, so that the receiver can drop repeats.
+        # The id is the same on every attempt, so that the receiver can drop duplicates.
         message_id = f"{alert.id}-{alert.status}"
         headers = {"webhook-id": message_id, "webhook-timestamp": str(int(now.timestamp()))}
         if self._signer:

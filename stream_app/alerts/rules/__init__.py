@@ -1,1 +1,1 @@
-"""One file for each kind of alert."""
+"""The alert rules, with one file for each kind of alert. rule.py has their interface."""

@@ -1,4 +1,4 @@
-"""`budget_drift`: a type is served, or viewed, outside its budget's band."""
+"""The `budget_drift` alert: a type's served or viewed share is outside its tolerance band."""
 
 from itertools import product
 
@@ -31,14 +31,14 @@ _WHY = {
 
 
 class DriftState(msgspec.Struct):
-    """One scope and arm."""
+    """The stored state of the drift tests for one scope and arm."""
 
     scope: str
     arm: str | None
     budget: dict[str, float] = {}
     tolerance: float = 0.0
     protect: list[str] | None = None
-    # Of the latest request.
+    # The surface and market of the latest request, which show whether its traffic has moved.
     surface: str = ""
     market: str | None = None
     last_slate_at: float = 0.0
@@ -48,6 +48,7 @@ class DriftState(msgspec.Struct):
     deferred: dict[str, Deferred] = {}
 
     def watches_views_of(self, name: str) -> bool:
+        """Return whether this content type's share of the views is checked for drift."""
         return bool(self.budget.get(name)) and (self.protect is None or name in self.protect)
 
 
@@ -56,6 +57,8 @@ def drift_states_table() -> Table[DriftState]:
 
 
 class BudgetDriftRule:
+    """Runs the drift tests on new slates and views, and fires or clears their alerts."""
+
     def __init__(self, hold_states: Table[HoldState]) -> None:
         self.series, self._hold_states = drift_states_table(), hold_states
         self.tables = [self.series]
@@ -100,6 +103,10 @@ class BudgetDriftRule:
     def _check_deferred(
         self, series: DriftState, slates: SlateCounts, context: RuleContext, tracker: AlertTracker
     ) -> None:
+        """Fire the deferred supply drifts that `hold` cannot fix, or has failed to fix.
+
+        Supply alerts that are already open are updated with the share that is attainable.
+        """
         policy = context.policies.policy_of(series.scope, series.arm)
         hold_state = self._hold_states.get(series_id(series.scope, series.arm).hex())
         for key, deferred in list(series.deferred.items()):
@@ -145,7 +152,10 @@ class BudgetDriftRule:
             _report(tracker, alert_key, drift, budget, _visibility_sentence(alert_key, drift))
 
     def _clear_abandoned(self, context: RuleContext, tracker: AlertTracker) -> None:
-        """Only slates can show that a drift has ended, so an alert must also end without them."""
+        """Clear the alerts of scopes and arms that were deleted or no longer get traffic.
+
+        The drift test needs new slates to see a recovery, so these alerts would never resolve.
+        """
         for key, series in self.series:
             idle = context.watermark - series.last_slate_at
             deleted = series.scope in context.policies.deleted
@@ -176,12 +186,14 @@ class BudgetDriftRule:
             tracker.clear(
                 alert_key,
                 AlertDetails(
-                    f"{alert_key.capitalised_type} is no longer judged on {alert_key.place}: {why}."
+                    f"{alert_key.capitalised_type} is no longer checked on {alert_key.place}: "
+                    f"{why}."
                 ),
             )
 
 
 def _has_moved(series: DriftState, context: RuleContext) -> bool:
+    """Return whether the scope still exists, but its requests go to another scope or arm."""
     plan = context.policies.plan_for(series.surface, series.market)
     arm_is_live = plan.policy.traffic.get(series.arm) if series.arm else not plan.arms
     is_live = plan.applied.scope == series.scope and arm_is_live
@@ -205,6 +217,7 @@ def _report(
 def _details_under_hold(
     series: DriftState, drift: Drift, hold_state: HoldState | None
 ) -> AlertDetails:
+    """Return the alert's details, with the attainable share if `hold` cannot meet the budget."""
     sentence = _exposure_sentence(_alert_key(series, drift), drift)
     attainable = out_of_reach(drift, hold_state, series.budget, series.tolerance)
     if attainable is not None:

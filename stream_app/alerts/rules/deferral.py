@@ -1,4 +1,4 @@
-"""A drift for want of supply is no alert while `hold` may yet mend it."""
+"""Defers the alert for a drift caused by short supply, while `hold` may still fix it."""
 
 import dataclasses
 import math
@@ -11,14 +11,17 @@ from blending.drift.exposure import Drift
 from stream_app.store.corrections import HoldState
 from stream_app.store.tallies.evidence import SlateCounts
 
-# What `hold` gets before its results count, and how much of them is needed.
+# `hold` gets this many slates to take effect. Its results are then measured for at least the time
+# and the number of slates below.
 _GRACE_SLATES = 2500
 _LEAST_SECONDS, _LEAST_SLATES = 60, 2500
-# So that a long success does not hide a later failure.
+# The counts restart after this many slates, so that a long success does not hide a later failure.
 _MOST_SLATES = 50_000
 
 
 class Deferred(msgspec.Struct):
+    """A drift whose alert is postponed, with the counts of what has been served since."""
+
     drift: Drift
     since: float
     skipped: int = 0
@@ -27,6 +30,7 @@ class Deferred(msgspec.Struct):
     served: float = 0
 
     def add(self, slates: SlateCounts) -> None:
+        """Count newly served slates, except those in the grace period."""
         if self.skipped < _GRACE_SLATES:
             self.skipped += len(slates.lengths)
             return
@@ -37,11 +41,11 @@ class Deferred(msgspec.Struct):
         self.served += float(slates.served.get(self.drift.content_type, slates.lengths[:0]).sum())
 
     def lasting(self, now: float, budget: Mapping[str, float], tolerance: float) -> Drift | None:
-        """The drift in its latest figures, if `hold` has had its time and plainly failed."""
+        """Return the drift with its latest figures if `hold` has clearly failed, or else None."""
         if now - self.since < _LEAST_SECONDS or self.slates < _LEAST_SLATES or not self.positions:
             return None
         share, observed = budget.get(self.drift.content_type, 0.0), self.served / self.positions
-        # No share of a slate varies more than one that is all or nothing.
+        # Two standard errors at the largest possible variance, that of slates of a single type.
         chance = 2 * math.sqrt(share * (1 - share) / self.slates)
         if _gap(self.drift, share, observed) <= share * tolerance + chance:
             return None
@@ -53,7 +57,11 @@ class Deferred(msgspec.Struct):
 def out_of_reach(
     drift: Drift, hold_state: HoldState | None, budget: Mapping[str, float], tolerance: float
 ) -> float | None:
-    """The share that can be had, if that is surely outside the band on the drift's side."""
+    """Return the share that `hold` can attain, if even that is outside the tolerance band.
+
+    It must be outside on the drift's side, by more than its margin of error. Otherwise, or if too
+    few requests have been seen, return None.
+    """
     name = drift.content_type
     if (
         hold_state is None
@@ -67,4 +75,5 @@ def out_of_reach(
 
 
 def _gap(drift: Drift, share: float, other: float) -> float:
+    """Return how far `other` is from `share` in the direction of the drift."""
     return share - other if drift.direction == "under" else other - share

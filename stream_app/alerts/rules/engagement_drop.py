@@ -1,4 +1,4 @@
-"""`engagement_drop`: far fewer of a type's served items are engaged with than usual."""
+"""The `engagement_drop` alert: a type's engagement rate is far below its usual level."""
 
 import time
 
@@ -15,29 +15,33 @@ from stream_app.store.tallies.reader import Tallies, TallyReader
 _RECENT_MINUTES = 30
 _USUAL_HOURS = 24
 _MAX_LAG_SECONDS = 60
-_LEAST_SECONDS_BETWEEN_LOOKS = 5
+_MIN_SECONDS_BETWEEN_CHECKS = 5
 _NEW_NORMAL_SECONDS = 2 * 86400
 
 
 class _Drop(msgspec.Struct, frozen=True):
+    """A detected drop, which is tracked until it recovers or becomes the new baseline."""
+
     alert_key: AlertKey = msgspec.field(name="subject")
-    # Kept as it was, or a lasting drop would soon pass for usual and seem to have ended.
+    # The baseline is frozen, or a lasting drop would soon become the baseline and seem to end.
     usual: Period
     since: float
 
 
 class EngagementDropRule:
+    """Compares each type's engagement rate over 30 minutes with that of the 24 hours before."""
+
     def __init__(self, settings: Settings, tallies: TallyReader) -> None:
         self._settings, self._tallies = settings, tallies
         self._drops = Table("engagement", _Drop)
-        self._next_look = 0.0
+        self._next_check = 0.0
         self.tables = [self._drops]
 
     def evaluate(self, context: RuleContext, tracker: AlertTracker) -> None:
         started = time.monotonic()
-        if started < self._next_look or context.now - context.watermark > _MAX_LAG_SECONDS:
+        if started < self._next_check or context.now - context.watermark > _MAX_LAG_SECONDS:
             return
-        # Only slates whose join window has closed: listening is often reported when it ends.
+        # Use only slates whose join window has closed, as a play is often reported when it ends.
         end = int(context.watermark - self._settings.join_window_seconds) // 60
         start = end - _RECENT_MINUTES
         recent = _periods(self._tallies.minutes(range(start, end)))
@@ -48,15 +52,17 @@ class EngagementDropRule:
             dropped = has_dropped(
                 recent[alert_key], usual[alert_key], self._settings.engagement_drop
             )
-            # It fires on the second look, in case a replay's engagements are just behind it.
+            # The alert fires only at the next check, because during a replay the engagements may be
+            # just behind their impressions.
             if dropped and not self._drops.get(alert_key.encoded):
                 self._drops.put(alert_key.encoded, _Drop(alert_key, usual[alert_key], context.now))
-        pause = max(_LEAST_SECONDS_BETWEEN_LOOKS, 50 * (time.monotonic() - started))
-        self._next_look = started + pause
+        pause = max(_MIN_SECONDS_BETWEEN_CHECKS, 50 * (time.monotonic() - started))
+        self._next_check = started + pause
 
     def _follow(
         self, drop: _Drop, recent: Period, context: RuleContext, tracker: AlertTracker
     ) -> None:
+        """Fire or clear the alert of a known drop, and forget the drop once it is over."""
         alert_key, fraction = drop.alert_key, self._settings.engagement_drop
         about = f"Engagement with {alert_key.content_type} on {alert_key.place}"
         rates = f"{recent.rate:.2%} of its items get any, against a usual {drop.usual.rate:.2%}"

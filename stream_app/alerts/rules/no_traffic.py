@@ -1,4 +1,4 @@
-"""`no_traffic`: a scope that had steady traffic has none, or only empty slates."""
+"""The `no_traffic` alert: a scope that had steady traffic has none, or only empty slates."""
 
 import msgspec
 
@@ -8,12 +8,15 @@ from stream_app.durations import describe_duration
 from stream_app.store.alerts import Table
 
 _LEAST_SLATES = 50
-# A quiet scope must be silent for this many of its usual gaps, which chance does once in e^20.
+# A scope must be silent for this many times its mean gap between slates. By chance, that happens
+# once in e^20 gaps.
 _GAPS = 20
 _GIVE_UP_SECONDS = 7 * 86400
 
 
 class _Traffic(msgspec.Struct):
+    """When a scope first and last served slates, how many, and its latest surface and market."""
+
     first_at: float
     last_at: float = 0.0
     slates: int = 0
@@ -45,7 +48,8 @@ class NoTrafficRule:
                 )
 
         for scope, traffic in self._scopes:
-            # Measured to where the monitor has read, so its own lag is never taken for silence.
+            # Silence is measured up to the watermark, so that consumer lag is never mistaken for
+            # it.
             silence = context.watermark - traffic.last_at
             if silence < self._least_silence:
                 continue

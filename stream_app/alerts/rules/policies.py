@@ -1,4 +1,4 @@
-"""`invalid_policy` and `no_policy`."""
+"""The `invalid_policy` and `no_policy` alerts."""
 
 import msgspec
 
@@ -6,13 +6,15 @@ from stream_app.alerts.rules.rule import RuleContext
 from stream_app.alerts.tracker import AlertDetails, AlertKey, AlertTracker
 from stream_app.store.alerts import Table
 
-# A producer that invents surfaces must not be able to page someone for each.
+# This cap keeps a producer that invents surfaces from paging someone for each of them.
 _MAX_UNCOVERED_SURFACES = 10
 _MAX_MARKETS = 300
 _FORGET_SECONDS = 86400
 
 
 class InvalidPolicyRule:
+    """Fires for each scope whose value in Redis is not a valid policy."""
+
     tables = ()
 
     def evaluate(self, context: RuleContext, tracker: AlertTracker) -> None:
@@ -30,11 +32,15 @@ class InvalidPolicyRule:
 
 
 class _Uncovered(msgspec.Struct, frozen=True):
+    """The markets of a surface that were served without a policy, and when that last happened."""
+
     markets: list[str | None]
     last_at: float
 
 
 class NoPolicyRule:
+    """Fires for each surface on which slates are served that no policy covers."""
+
     def __init__(self) -> None:
         self._surfaces = Table("uncovered", _Uncovered)
         self.tables = [self._surfaces]

@@ -1,4 +1,4 @@
-"""What a rule is, and what it is given."""
+"""The interface of an alert rule, and its input."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,8 +12,11 @@ from stream_app.store.tallies.evidence import Evidence
 
 @dataclass(frozen=True)
 class RuleContext:
+    """The input to one evaluation of the rules. Times are in seconds since 1970."""
+
     now: float
-    # All that the topics held at this time has been counted, and is in this or earlier evidence.
+    # Every record that the topics held at this time has been counted, and is in this evidence or in
+    # earlier evidence.
     watermark: float
     evidence: Evidence
     policies: PolicySet
@@ -21,8 +24,10 @@ class RuleContext:
 
 
 class Rule(Protocol):
+    """A check that the leader runs repeatedly, and that fires or clears alerts on the tracker."""
+
     @property
     def tables(self) -> Sequence[Table[Any]]:
-        """All that the rule must remember when another worker takes over."""
+        """The tables of the rule's state, which are saved so that a new leader can take over."""
 
     def evaluate(self, context: RuleContext, tracker: AlertTracker) -> None: ...

@@ -19,6 +19,9 @@ def install() -> None:
 
 
 def check_installed() -> None:
-    """Raise RuntimeError if `install` was not called: the defects would show only under faults."""
+    """Raise RuntimeError if `install` was not called.
+
+    Without this check, a missing patch would show only when a broker or a record misbehaves.
+    """
     if not _installed:
         raise RuntimeError("call stream_app.kafka.patches.install() before creating a client")

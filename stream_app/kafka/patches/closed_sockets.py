@@ -1,11 +1,11 @@
-"""Mends two ways in which aiokafka hangs on a socket that is closing.
+"""Fixes two ways in which aiokafka hangs on a socket that is closing.
 
-For a few turns of the loop after a reset, aiokafka still takes a connection for open. uvloop
+For a few event loop iterations after a reset, aiokafka treats a connection as open. uvloop
 answers a write to it with RuntimeError, where aiokafka expects OSError (aio-libs/aiokafka#1038).
-That ends the task that wrote, in silence. If it was the one that updates metadata, the client goes
+That silently ends the task that wrote. If it was the one that updates metadata, the client goes
 on fetching but never finds its group's coordinator again.
 
-And closing a TLS connection waits half a minute for a farewell that a broker may never send.
+Second, closing a TLS connection waits half a minute for a close_notify that may never come.
 """
 
 from typing import Any
@@ -17,12 +17,15 @@ _send, _close = AIOKafkaConnection.send, AIOKafkaConnection.close
 
 
 def install() -> None:
-    """For every client in this process."""
+    """Patch the connections of every aiokafka client in this process."""
     AIOKafkaConnection.send, AIOKafkaConnection.close = _send_unless_closed, _close_at_once
 
 
 def _close_at_once(connection: Any, reason: Any = None, exc: Any = None) -> Any:
-    """Nothing is lost by it: closing has already failed every request that had no answer."""
+    """Close the connection, and abort its TLS transport instead of waiting for the broker.
+
+    Nothing is lost, because closing has already failed every unanswered request.
+    """
     transport = connection._writer and connection._writer.transport
     closed = _close(connection, reason, exc)
     if transport and connection._ssl_context:
@@ -31,6 +34,7 @@ def _close_at_once(connection: Any, reason: Any = None, exc: Any = None) -> Any:
 
 
 def _send_unless_closed(connection: Any, request: Any, expect_response: bool = True) -> Any:
+    """Send a request, and raise KafkaConnectionError if the socket is closing."""
     try:
         return _send(connection, request, expect_response)
     except RuntimeError as error:

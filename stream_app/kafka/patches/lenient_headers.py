@@ -15,12 +15,12 @@ from aiokafka.record.memory_records import MemoryRecords, _MemoryRecordsPy
 
 
 def install() -> None:
-    """For every consumer in this process."""
+    """Patch the record reader of every aiokafka consumer in this process."""
     fetcher.MemoryRecords, fetcher.PartitionRecords = _Fetched, _PartitionRecords
 
 
 class _Fetched:
-    """aiokafka's own reader, with the bytes that it reads."""
+    """Wraps aiokafka's record reader, and keeps the raw bytes so that they can be read again."""
 
     def __init__(self, data: bytes) -> None:
         reader = MemoryRecords(data)
@@ -42,6 +42,8 @@ class _PartitionRecords(fetcher.PartitionRecords):  # type: ignore[misc]
 
 
 class _LenientBytes(bytearray):
+    """A bytearray whose slices decode invalid UTF-8 to U+FFFD instead of raising."""
+
     def __getitem__(self, key: Any) -> Any:
         part = super().__getitem__(key)
         return _LenientBytes(part) if isinstance(part, bytearray) else part

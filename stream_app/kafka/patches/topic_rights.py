@@ -1,4 +1,4 @@
-"""What the user may do with each topic. That takes version 8 of Metadata, which aiokafka lacks."""
+"""Reads the user's permissions on topics, with Metadata version 8, which aiokafka lacks."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,7 +19,7 @@ _TOPIC = (
 )  # fmt: skip
 
 
-class _Answer(Response):  # type: ignore[misc]
+class _MetadataResponse(Response):  # type: ignore[misc]
     API_KEY, API_VERSION = _METADATA, 8
     SCHEMA = Schema(
         ("throttle_time_ms", Int32),
@@ -31,8 +31,8 @@ class _Answer(Response):  # type: ignore[misc]
     )
 
 
-class _Question(RequestStruct):  # type: ignore[misc]
-    API_KEY, API_VERSION, RESPONSE_TYPE = _METADATA, 8, _Answer
+class _MetadataRequest(RequestStruct):  # type: ignore[misc]
+    API_KEY, API_VERSION, RESPONSE_TYPE = _METADATA, 8, _MetadataResponse
     SCHEMA = Schema(
         ("topics", Array(_TEXT)),
         ("may_create", Boolean),
@@ -41,23 +41,26 @@ class _Question(RequestStruct):  # type: ignore[misc]
     )
 
 
-class _Request(Request[_Question]):  # type: ignore[misc]
+class _Request(Request[_MetadataRequest]):  # type: ignore[misc]
     API_KEY = _METADATA
 
     def __init__(self, topics: Sequence[str]) -> None:
         self._topics = list(topics)
 
-    def build(self, question: type[_Question]) -> _Question:
-        return question(self._topics, False, False, True)
+    def build(self, request_type: type[_MetadataRequest]) -> _MetadataRequest:
+        return request_type(self._topics, False, False, True)
 
 
 async def missing_rights(client: Any, topics: Sequence[str]) -> dict[str, list[str]]:
-    """Of Read and Write. Empty where the broker is too old to say. Raises KafkaError."""
+    """Return, for each topic, which of the permissions Read and Write this user lacks.
+
+    The result is empty if the broker is too old to report them. Raises KafkaError.
+    """
     try:
         answer = await client.send(client.get_random_node(), _Request(topics))
     except NotImplementedError:
         return {}
-    # A broker that does not say sends a negative number.
+    # A broker that does not report permissions sends a negative number.
     return {
         topic: [right for right, bit in _BITS.items() if not operations >> bit & 1]
         for _, topic, _, _, operations in answer.topics

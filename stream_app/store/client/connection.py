@@ -1,4 +1,4 @@
-"""Connecting to Redis, and saying why that failed."""
+"""Connects to Redis, and explains connection errors."""
 
 import threading
 from collections.abc import Iterator
@@ -30,9 +30,10 @@ _TIMEOUT_SECONDS = 5.0
 
 
 class Keyspace:
-    """A namespace's keys, wherever they lie. Raises UserError for settings that cannot work.
+    """Provides a Redis client for any key of a namespace, on one server, Sentinel or Cluster.
 
-    Clients connect on first use. Callers decide what is safe to repeat, so they never retry.
+    Clients connect on first use. They never retry, because only the caller knows what is safe to
+    repeat. The constructor raises UserError for settings that cannot work.
     """
 
     def __init__(self, settings: Settings) -> None:
@@ -51,7 +52,7 @@ class Keyspace:
         self._directory = Directory(addresses, partial(self._client_at, db=0, **login))
 
     def client_for(self, key: str) -> Any:
-        """A client of the server that has this key, and all keys with the same {tag}."""
+        """Return a client for the server that holds this key, and all keys with its {tag}."""
         slot = key_slot(key.encode()) if self.is_cluster else 0
         if slot not in self._clients:
             self._clients[slot] = self._connect(slot)
@@ -80,6 +81,7 @@ class Keyspace:
 
 
 def _options(settings: Settings) -> dict[str, Any]:
+    """Return redis-py's connection options. Raises UserError if the settings are invalid."""
     tls, password = settings.redis_tls_files, settings.redis_password
     if settings.redis_uses_tls:
         tls.context()
@@ -110,7 +112,7 @@ def _options(settings: Settings) -> dict[str, Any]:
 
 
 def is_transient(error: redis.RedisError, settings: Settings) -> bool:
-    """Whether waiting may help, as it does not for a wrong password or certificate."""
+    """Return whether waiting may fix the error. It cannot for a bad password or certificate."""
     passing = redis.ConnectionError | redis.TimeoutError | redis.exceptions.ClusterDownError
     if isinstance(
         error, redis.AuthenticationError
@@ -120,10 +122,14 @@ def is_transient(error: redis.RedisError, settings: Settings) -> bool:
 
 
 def remedy_for_no_answer(error: redis.RedisError, settings: Settings) -> str:
-    """A server on the other side of TLS from its client just hangs up, or says nothing."""
+    """Return advice for a Redis that does not answer.
+
+    If only one side uses TLS, the server just disconnects or stays silent, so the advice covers
+    that too.
+    """
     cause = str(error).lower()
     if isinstance(error, PrimaryUnreachable):
-        return f"start the primary at {error.address}, or mend the address that it announces"
+        return f"start the primary at {error.address}, or fix the address that it announces"
     if any(sign in cause for sign in ("closed by server", "reset by peer", "broken pipe", "eof")):
         if settings.redis_uses_tls:
             return f"if it wants a client certificate, {settings.redis_tls_files.client_remedy}"
@@ -136,6 +142,7 @@ def remedy_for_no_answer(error: redis.RedisError, settings: Settings) -> str:
 
 
 def explain(error: redis.RedisError, settings: Settings) -> str:
+    """Return a sentence for the user that names the error's cause and, if known, its fix."""
     where = f"Redis at {settings.redis_address}"
     if isinstance(error, PrimaryUnreachable):
         where = f"the primary that Redis at {settings.redis_address} names"
@@ -167,7 +174,7 @@ def explain(error: redis.RedisError, settings: Settings) -> str:
 
 @contextmanager
 def redis_session(settings: Settings) -> Iterator[Keyspace]:
-    """For a command: any fault of Redis becomes a UserError."""
+    """Yield a Keyspace for one command, and turn any Redis error into a UserError."""
     keyspace = Keyspace(settings)
     try:
         yield keyspace

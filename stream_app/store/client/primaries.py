@@ -26,7 +26,7 @@ ClientAt = Callable[[Address], redis.Redis]
 
 
 _FOLLOW_SECONDS = 0.2
-# The next look-up goes on with the servers that this one had no time for.
+# The time limit of one look-up. The next look-up starts with the servers that this one did not try.
 _LOOK_UP_SECONDS = 6
 
 
@@ -35,7 +35,7 @@ class Misconfigured(redis.RedisError):
 
 
 class PrimaryUnreachable(redis.ConnectionError):
-    """The directory has answered, but the server that it names has not."""
+    """A Sentinel or Cluster node has named a primary, but that primary cannot be reached."""
 
     def __init__(self, address: Address, cause: OSError) -> None:
         self.address = "{}:{}".format(*address)
@@ -43,7 +43,7 @@ class PrimaryUnreachable(redis.ConnectionError):
 
 
 class Primary:
-    """Where one primary was when it was last looked up."""
+    """The address of one primary, as of its latest look-up."""
 
     def __init__(self, look_up: Callable[[], Address]) -> None:
         self._look_up = look_up
@@ -55,7 +55,10 @@ class Primary:
         return self.address
 
     def follow(self, stopping: threading.Event) -> None:
-        """After a planned failover, the old primary takes writes for ten seconds, in vain."""
+        """Keep looking up the primary's address, and block until `stopping` is set.
+
+        After a planned failover, the old primary accepts writes for ten seconds, and they are lost.
+        """
         while not stopping.wait(_FOLLOW_SECONDS):
             if self.address:
                 with suppress(redis.RedisError):
@@ -63,6 +66,8 @@ class Primary:
 
 
 class _Located(redis.Connection):
+    """A connection to the current primary, which raises ConnectionError once that has moved."""
+
     def __init__(self, primary: Primary, **options: Any) -> None:
         super().__init__(**options)  # type: ignore[no-untyped-call]
         self._primary = primary
@@ -89,6 +94,7 @@ class _LocatedTls(_Located, redis.SSLConnection):
 
 
 def located_client(options: dict[str, Any], primary: Primary) -> redis.Redis:
+    """Return a client whose connections follow the primary through failovers."""
     kind = _LocatedTls if options.get("connection_class") is redis.SSLConnection else _Located
     client = client_with(options | {"connection_class": kind, "primary": primary})
     primary.on_moved = partial(client.connection_pool.disconnect, inuse_connections=False)
@@ -100,7 +106,10 @@ def client_with(options: dict[str, Any]) -> redis.Redis:
 
 
 class Directory:
-    """Servers that know where the primaries are. The one that answered last is asked first."""
+    """The Sentinels or Cluster nodes that know where the primaries are.
+
+    The server that answered last is asked first.
+    """
 
     def __init__(self, addresses: Sequence[Address], client_at: ClientAt) -> None:
         self._given, self._client_at = list(addresses), client_at
@@ -112,6 +121,8 @@ class Directory:
             client.close()
 
     def sentinels_primary(self, name: str) -> Address:
+        """Ask the Sentinels for the address of the primary with this name."""
+
         def ask(client: Any, _: Address) -> Address:
             try:
                 address = client.execute_command("SENTINEL", "GET-MASTER-ADDR-BY-NAME", name)
@@ -120,7 +131,7 @@ class Directory:
                     "has a Sentinel that refused SLATEBLEND_REDIS_SENTINEL_PASSWORD"
                 ) from None
             except redis.ResponseError:
-                raise Misconfigured("is no Sentinel: check SLATEBLEND_REDIS_SENTINELS") from None
+                raise Misconfigured("is not a Sentinel: check SLATEBLEND_REDIS_SENTINELS") from None
             if not address:
                 raise Misconfigured(
                     f"knows no primary named {name!r}: set SLATEBLEND_REDIS_SENTINEL_MASTER"
@@ -130,6 +141,8 @@ class Directory:
         return self._ask_each(ask)
 
     def slots_primary(self, slot: int) -> Address:
+        """Ask the Cluster for the address of the primary that serves this hash slot."""
+
         def ask(client: Any, asked: Address) -> Address:
             def address_of(node: Any) -> Address:
                 # A node that names no host means the one by which it was reached.
@@ -151,6 +164,7 @@ class Directory:
         return self._ask_each(ask)
 
     def _ask_each(self, ask: Callable[[Any, Address], Address]) -> Address:
+        """Return the first answer from any server, or raise the first connection error."""
         faults: list[redis.RedisError] = []
         deadline = time.monotonic() + _LOOK_UP_SECONDS
         for address in self._addresses:

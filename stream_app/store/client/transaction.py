@@ -1,4 +1,4 @@
-"""Optimistic transactions."""
+"""Optimistic Redis transactions, with WATCH and MULTI."""
 
 from typing import Any
 
@@ -26,11 +26,15 @@ class ChangeWatch:
             raise error.__context__
 
     def begin(self) -> Any:
+        """Start the transaction, and return the pipeline on which to queue its writes."""
         self.pipeline.multi()
         return self.pipeline
 
     def commit_failed(self) -> bool:
-        """True if the keys have changed since the WATCH, in which case nothing was written."""
+        """Execute the transaction, and return True if it failed because a watched key changed.
+
+        In that case nothing was written. A lost connection raises its own error instead.
+        """
         try:
             self.pipeline.execute()
         except redis.WatchError as error:

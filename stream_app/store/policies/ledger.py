@@ -1,4 +1,4 @@
-"""The record of what has been accepted from the policies hash.
+"""The ledger: a record of which values in the policies hash were accepted.
 
 Anyone may HSET that hash, so it says what was last written, not what is in force. The ledger keeps
 each scope's last good policy, and comparing the two reveals plain HSETs. This module does no I/O.
@@ -27,7 +27,10 @@ Action = Literal["set", "deleted", "rejected"]
 
 
 class Entry(msgspec.Struct, frozen=True):
-    """One scope. It outlives a deletion, which is how a deletion differs from lost data."""
+    """The ledger's record of one scope.
+
+    It remains after the scope is deleted, which is how a deletion is told from lost data.
+    """
 
     format: int = FORMAT
     revision: int = 0
@@ -42,7 +45,7 @@ class Entry(msgspec.Struct, frozen=True):
 
 
 class Revision(msgspec.Struct, frozen=True):
-    """A line of a scope's history. The version and policy are those in force after it."""
+    """One change in a scope's history. The version and policy are those in force after it."""
 
     format: int
     scope: str
@@ -66,11 +69,12 @@ _PARSED = BoundedCache(_parse, lambda text, _: 1500 + 10 * len(text), 48 * 2**20
 
 
 def last_good_policy(entry: Entry | None) -> Policy | None:
-    """Also None for a policy that only a newer release can read."""
+    """Return the entry's last valid policy, or None if it has none that this release can read."""
     return None if entry is None or entry.policy is None else _PARSED[entry.policy]
 
 
 def replaced_policy(entry: Entry) -> Replaced | None:
+    """Return the entry's previous policy and when it was replaced, or None."""
     policy = _PARSED[entry.replaced[0]] if entry.replaced else None
     return Replaced(policy, entry.replaced[1]) if policy and entry.replaced else None
 
@@ -84,7 +88,7 @@ class Ledger:
         self.stored = stored
         self.entries = dict(stored)
         self.revisions: list[Revision] = []
-        #: For the policies hash. None deletes the field.
+        #: The pending writes to the policies hash. None deletes the field.
         self.field_writes: dict[bytes, bytes | None] = {}
         self._now = now
         self._in_force = sum(entry.policy is not None for entry in stored.values())
@@ -99,7 +103,7 @@ class Ledger:
         return {s: entry for s, entry in self.entries.items() if entry != self.stored.get(s)}
 
     def restore(self, remembered: Mapping[str, Entry]) -> None:
-        """Put back scopes that were once in Redis and have vanished without a trace."""
+        """Restore the `remembered` scopes that have no ledger entry, because Redis lost them."""
         for scope in remembered.keys() - self.stored.keys():
             if policy := last_good_policy(remembered[scope]):
                 self.entries[scope] = Entry(revision=remembered[scope].revision)
@@ -109,7 +113,7 @@ class Ledger:
                     self.put(scope, policy, RESTORED)
 
     def catch_up(self) -> None:
-        """Judge what was written to the hash behind the ledger's back."""
+        """Validate and record the changes that were made to the hash directly, by HSET or HDEL."""
         for scope in sorted(self.entries.keys() - self._fields.keys()):
             if self.entries[scope].seen:
                 self._forget(scope, "HDEL")
@@ -117,7 +121,8 @@ class Ledger:
             entry = self.entries.get(scope, Entry())
             values = {_text(field): value for field, value in fields.items()}
             digests = {name: _digest(value) for name, value in sorted(values.items())}
-            # A rejected value gets another look: a scope may have gone, or the release be newer.
+            # A rejected value is validated again, because there may now be room for its scope, or
+            # this release may be newer.
             if digests != entry.seen or entry.fault:
                 unchanged = {n: d for n, d in entry.seen.items() if digests.get(n) == d}
                 seen = unchanged | digests
@@ -125,13 +130,14 @@ class Ledger:
                 self._validate(scope, newest, values[newest], seen)
 
     def put(self, scope: str, policy: Policy, source: str) -> None:
-        """Raises InvalidPolicy past the limit of scopes."""
+        """Set a scope's policy. Raises InvalidPolicy if a new scope would exceed the limit."""
         value = policy.as_json().encode()
         self._accept(scope, policy, source, {scope: _digest(value)})
         self.field_writes |= dict.fromkeys(self._fields[scope]) | {scope.encode(): value}
         self._fields[scope] = {scope.encode(): value}
 
     def delete(self, scope: str, source: str) -> None:
+        """Delete a scope's policy. Raises UserError if the scope has none."""
         if scope not in self._fields:
             raise UserError(f"there is no policy for {scope!r}; `budget show` lists the scopes")
         self.field_writes |= dict.fromkeys(self._fields.pop(scope))
@@ -183,7 +189,11 @@ class Ledger:
 
 
 def scope_key(written: str) -> str:
-    """The canonical scope or, so that it can be reported and deleted, a field that is none."""
+    """Return the canonical form of a scope.
+
+    An invalid scope is returned as written, up to 600 characters, so that it can still be reported
+    and deleted.
+    """
     try:
         return canonical_scope(written)
     except InvalidPolicy:

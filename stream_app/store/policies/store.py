@@ -23,7 +23,10 @@ _decode_revision = msgspec.json.Decoder(Revision).decode
 
 
 class NotSaved(redis.ResponseError):
-    """Redis could be read but not written: it is full, say, or a replica."""
+    """Redis could be read but not written, for example because it is full or a replica.
+
+    `ledger` holds the state that could not be saved.
+    """
 
     def __init__(self, cause: redis.RedisError, ledger: Ledger) -> None:
         super().__init__(str(cause).rpartition("caused error: ")[2])
@@ -31,7 +34,10 @@ class NotSaved(redis.ResponseError):
 
 
 class PolicyStore:
-    """Each method is one transaction, and raises redis.RedisError or UserError."""
+    """Reads and changes the policies in Redis.
+
+    Each method is one blocking transaction, and raises redis.RedisError or UserError.
+    """
 
     def __init__(self, keyspace: Keyspace) -> None:
         self._hash = f"{keyspace.namespace}:policies"
@@ -41,11 +47,11 @@ class PolicyStore:
         self._ledger = f"{self._prefix}:ledger"
 
     def sync(self, remembered: Mapping[str, Entry] | None = None) -> Ledger:
-        """Take in plain HSETs, and put back the `remembered` scopes that Redis has lost."""
+        """Record direct HSETs, restore lost `remembered` scopes, and return the ledger."""
         return self.transact(lambda ledger: None, remembered or {})
 
     def read(self) -> Ledger:
-        """Like `sync`, but content with a Redis that it cannot write to."""
+        """Return the current ledger as `sync` does, even if Redis does not accept writes."""
         try:
             return self.sync()
         except NotSaved as error:
@@ -64,6 +70,8 @@ class PolicyStore:
         return self.transact(change)
 
     def apply(self, policies: Mapping[str, Policy], *, prune: bool, dry_run: bool) -> Ledger:
+        """Set all of these policies or none. With `prune`, also delete every other scope."""
+
         def change(ledger: Ledger) -> None:
             for scope, entry in list(ledger.entries.items()):
                 if prune and entry.seen and scope not in policies:
@@ -81,10 +89,12 @@ class PolicyStore:
         return self.transact(lambda ledger: ledger.delete(scope, source))
 
     def rollback(self, scope: str, target: str | None, source: str) -> Ledger:
-        """Return to a revision or version; by default, to what held before the latest change."""
+        """Restore the revision or version `target`, or by default undo the latest change."""
         return self.transact(self.rolling_back(scope, target, source))
 
     def rolling_back(self, scope: str, target: str | None, source: str) -> Callable[[Ledger], None]:
+        """Return the change that `rollback` makes, as a function to pass to `transact`."""
+
         def change(ledger: Ledger) -> None:
             unsaved = [revision for revision in ledger.revisions if revision.scope == scope]
             history = unsaved[::-1] + self._read_history(scope)
@@ -94,7 +104,7 @@ class PolicyStore:
         return change
 
     def history(self, *scopes: str) -> list[Revision]:
-        """Of the given scopes or else of all, newest first."""
+        """Return the revisions of the given scopes, or of all scopes, newest first."""
         ledger = self.read()
         return sorted(
             self._read_history(*(scopes or ledger.entries)),
@@ -108,7 +118,11 @@ class PolicyStore:
     def transact(
         self, change: Callable[[Ledger], None], remembered: Mapping[str, Entry] | None = None
     ) -> Ledger:
-        """`change` sees the latest state, perhaps several times, and may raise to save nothing."""
+        """Apply `change` to the latest ledger, save the result atomically, and return it.
+
+        `change` is called again after a conflict with another writer. If it raises, nothing is
+        saved. Raises NotSaved if Redis rejects the writes.
+        """
         for attempt in range(_ATTEMPTS):
             with self.watch() as watch:
                 ledger = self._load(watch.pipeline)
@@ -141,7 +155,7 @@ class PolicyStore:
             try:
                 entries[scope.decode()] = _decode_entry(entry)
             except (msgspec.DecodeError, UnicodeError):
-                # Whoever wrote here by hand cost this scope its fallback, but not its policy.
+                # A corrupt entry loses the scope's last good policy, but not its value in the hash.
                 continue
         now = datetime.fromtimestamp(seconds, UTC).replace(microsecond=microseconds)
         return Ledger(entries, written, now)

@@ -1,4 +1,4 @@
-"""Keeps a worker's policies current from a thread of its own, off the path of requests."""
+"""Keeps a worker's policies current from a background thread, off the request path."""
 
 import threading
 import time
@@ -27,10 +27,11 @@ log = structlog.get_logger()
 
 
 class PolicyWatcher:
-    """Polls, because pub/sub can die in silence and plain HSETs publish nothing.
+    """Polls Redis for the policies and `hold`'s corrections, and publishes them as `current`.
 
-    A poll costs the same for one scope as for 10,000: an empty transaction under WATCH tells
-    whether the hash has changed, and only then is it read.
+    It polls because pub/sub can fail silently, and a direct HSET publishes nothing. A poll costs
+    the same for one scope as for 10,000: an empty transaction under WATCH tells whether the hash
+    has changed, and only then is it read.
     """
 
     def __init__(self, keyspace: Keyspace) -> None:
@@ -54,7 +55,10 @@ class PolicyWatcher:
         self._stopping.set()
 
     def refresh(self) -> None:
-        """Blocks. Raises redis.RedisError, and then `current` keeps its policies."""
+        """Update `current` from Redis.
+
+        Blocks, and raises redis.RedisError. After an error, `current` keeps its policies.
+        """
         try:
             self._refresh_policies()
             if self._any_holds:
@@ -86,6 +90,7 @@ class PolicyWatcher:
         self.refreshed_at = time.monotonic()
 
     def is_current(self) -> bool:
+        """Return whether the policies were refreshed within the last second."""
         return time.monotonic() - self.refreshed_at < 5 * POLL_SECONDS
 
     def _poll(self) -> None:
@@ -116,6 +121,7 @@ class PolicyWatcher:
         self._adopt(ledger)
 
     def _adopt(self, ledger: Ledger) -> None:
+        """Put the ledger's policies in force, and log what has changed."""
         before = self.current.policies
         policies, faults = {}, {}
         for scope, entry in ledger.entries.items():

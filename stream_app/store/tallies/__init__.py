@@ -1,1 +1,1 @@
-"""Exposure and engagement, counted exactly once."""
+"""The tallies: counts of exposure and engagement in Redis, with each record counted once."""

@@ -1,6 +1,6 @@
--- Gives names a place under a cap while there is room. A place is kept as long as the tallies are.
--- KEYS[1] is the group. ARGV: the cap, the retention in seconds, then the names.
--- Returns 1 or 0 for each name.
+-- Admits names to a capped set while it has room. A name stays as long as the tallies are retained.
+-- KEYS[1] is the set. ARGV has the cap, the retention in seconds, and then the names. Returns, for
+-- each name, 1 if it is admitted and 0 if not.
 
 local now = redis.call('TIME')[1]
 redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', now - ARGV[2])

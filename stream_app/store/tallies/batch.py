@@ -40,7 +40,7 @@ from stream_app.store.tallies.scripts import (
 
 
 class Origin(NamedTuple):
-    """Where a record lies in Kafka."""
+    """A record's location in Kafka, and its timestamp."""
 
     topic: str
     partition: int
@@ -61,7 +61,10 @@ class _Group:
 
 
 class TallyBatch:
-    """Add each partition's records in the order of their offsets."""
+    """The records to count in one call, grouped by shard.
+
+    Add each partition's records in the order of their offsets.
+    """
 
     def __init__(
         self,
@@ -88,7 +91,7 @@ class TallyBatch:
     def add_dead_letter(
         self, origin: Origin, letter: DeadLetter | None, of_engagement: bool
     ) -> None:
-        """None stands for a record on the dead-letter topic that slateblend did not write."""
+        """Add a dead letter. `letter` is None for a record that slateblend did not write."""
         self.by_shard[0].add_dead_letter(origin, letter, of_engagement)
 
 
@@ -149,7 +152,10 @@ class ShardBatch:
         self._arguments.dead_letters.append(self._origin(origin) + packed + recent)
 
     def pack(self, caps: Caps) -> CountArguments:
-        """Return count.lua's arguments. Call it once. It asks Redis about names that are new."""
+        """Return count.lua's arguments. Call it only once.
+
+        It blocks while it asks Redis whether new names fit under their caps.
+        """
         self._name_groups(caps)
         arguments = self._arguments
         arguments.impressions = [self._impression(n, *each) for n, each in enumerate(self.slates)]
@@ -168,6 +174,7 @@ class ShardBatch:
         return arguments
 
     def _name_groups(self, caps: Caps) -> None:
+        """Give each group its series and type ids, using "(other)" for names over a cap."""
         for group in self._groups.values():
             group.series = layout.series_id(group.attribution.scope, group.attribution.arm)
         refused_series = caps.refused_series(
@@ -196,6 +203,7 @@ class ShardBatch:
             group.experiment = self._named(experiment, name)
 
     def _impression(self, index: int, origin: Origin, slate: ServedSlate, group: _Group) -> bytes:
+        """Return one impression packed for count.lua, and add it to its group's evidence."""
         types, type_ids, expected = slate.content_types, group.type_ids, slate.expected_counts
         served = {name: types.count(name) for name in set(types)}
         if expected is None:
@@ -246,6 +254,7 @@ class ShardBatch:
         return ORIGIN.pack_in_order(source, origin.offset, origin.timestamp_ms or -1)
 
     def _named(self, key: bytes, name: object) -> bytes:
+        """Register the name that an id stands for, and return the id."""
         if key not in self._arguments.names:
             self._arguments.names[key] = msgspec.json.encode(name)
         return key
@@ -263,6 +272,7 @@ def _no_slates_yet(attribution: Attribution, has_expected: bool) -> SlateGroup:
 
 
 def _minute(timestamp: datetime | None, origin: Origin) -> int:
+    """Return the event's minute since 1970, from its own time, or else Kafka's, or else now."""
     moment = timestamp or from_milliseconds(origin.timestamp_ms)
     seconds = moment.timestamp() if moment else time.time()
     return min(max(int(seconds // 60), 0), 2**32 - 1)

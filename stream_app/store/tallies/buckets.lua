@@ -1,8 +1,9 @@
--- The start of every script that counts. KEYS[1] is the offsets hash.
+-- The shared first part of count.lua and sweep.lua. KEYS[1] is the offsets hash.
 -- Upper-case names come from layout.py and scripts.py, which also describe the keys and ARGV.
 
 local prefix = string.sub(KEYS[1], 1, -#'offsets' - 1)
--- In a Cluster this fails while the slot is moving, before a write that could then stay half done.
+-- In a Cluster, this read fails while the slot is migrating, before any write can be left half
+-- done.
 redis.call('EXISTS', prefix .. 'never-set')
 local settings = cjson.decode(ARGV[1])
 local clock = redis.call('TIME')
@@ -28,7 +29,8 @@ end
 
 local pending = {}
 
--- The sums to be added to a minute's buckets.
+-- Returns the pending sums for a minute's buckets. Minutes past the fine retention share their
+-- hour's.
 local function sums_at(minute)
   if minute < oldest_fine_minute then
     minute = minute - minute % 60
@@ -45,7 +47,7 @@ local function add(sums, field, amount)
   sums[field] = (sums[field] or 0) + amount
 end
 
--- An event from the future counts when it arrives.
+-- An event with a future timestamp is counted in the current minute.
 local function not_ahead(minute)
   return math.min(minute, this_minute)
 end

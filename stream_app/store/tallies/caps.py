@@ -1,4 +1,4 @@
-"""Caps on the names that producers can invent. Past one, a name is counted as "(other)"."""
+"""Caps the number of distinct names from producers. Names over a cap count as "(other)"."""
 
 import time
 from collections.abc import Iterable
@@ -16,6 +16,12 @@ log = structlog.get_logger()
 
 
 class Caps:
+    """Admits names under each cap, through Redis so that all workers agree.
+
+    Each `refused_*` method returns the ids that are over their cap. It may block, and raise
+    redis.RedisError. Answers are cached for a minute.
+    """
+
     def __init__(self, client: redis.Redis, prefix: str) -> None:
         self._prefix = prefix
         self._admit = load_script(client, "admit")

@@ -1,14 +1,16 @@
 -- De-duplicates, joins and counts one batch. Its arguments are scripts.py's CountArguments.
 
--- A full Redis refuses a script's first write or none, so the first must be one that it would refuse.
+-- Redis checks for lack of memory only at a script's first write, so that write must be one that a
+-- full Redis refuses.
 redis.call('HSET', KEYS[1], '', now)
 
 local batch = cjson.decode(ARGV[2])
 
--- Skips records that were counted before, and come again after a crash or a reset of the offsets.
--- A recreated topic starts its offsets again: it ends too early, or its records' times are later.
--- A batch that a frozen worker kept while another went on also ends too early, but that worker has
--- been reading since before the other one began.
+-- Each partition's last counted offset and time are stored, to skip records that come again after a
+-- crash or an offset reset. A recreated topic restarts its offsets. It is recognised because it
+-- ends before the stored offset, or because its records have later times. A stale batch from a
+-- worker that was frozen also ends before the stored offset, but that worker began reading before
+-- the one that replaced it.
 local sources = {}
 for index, source in ipairs(batch.sources) do
   local name, end_offset = source[1], source[2]
@@ -97,7 +99,8 @@ local function engage(request_key, request, engagement)
     return with_state(request, position, state + STATE_VIEWED)
   end
 
-  -- An event_id alone names its event. Otherwise the position tells equal ids apart.
+  -- An event_id identifies its event by itself. Without one, the position tells equal item ids
+  -- apart.
   local marked_position = has_bit(engagement.flags, HAS_EVENT_ID) and 0 or position or 0
   local mark = MARK.pack({ identity = engagement.identity, position = marked_position })
   local first_mark = marks_at(header.length)

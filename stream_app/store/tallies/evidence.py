@@ -6,7 +6,7 @@ An entry of the stream has either of two sets of fields:
     counted   for each impression of that batch, "1" if it was new and "0" if it was a repeat
     intake    accepted requests, accepted engagements, rejected requests, rejected engagements
 
-    views     slates whose views have all had time to come, each a SLATE with its states and items
+    views     slates whose views have had time to arrive, each a SLATE with its states and items
 """
 
 import struct
@@ -39,16 +39,16 @@ class SlateGroup(msgspec.Struct, array_like=True):
     protect: list[str] | None
     #: Whether the strategy aims at the budget and logs its expected counts.
     has_expected: bool
-    #: Of the latest request, to tell later whether its traffic still belongs to this scope.
+    #: The latest request's surface and market, to tell later if its traffic has changed scope.
     surface: str = ""
     market: str | None = None
-    #: A `_row_type` for each slate.
+    #: One packed row for each slate, in the layout of `_row_type`.
     rows: bytearray = msgspec.field(default_factory=bytearray)
     #: Under `hold`, a byte for each slate and budgeted type: its pool's size, up to the length.
     pools: bytearray = msgspec.field(default_factory=bytearray)
 
     def add(self, index: int, slate: ServedSlate, served: Mapping[str, int]) -> None:
-        """Add the impression that has this index in its batch, and these counts by type."""
+        """Append a slate's row. `index` is its place in the batch, `served` its counts by type."""
         length = len(slate.content_types)
         row: list[float] = [index, length, *[served.get(name, 0) for name in self.budget]]
         if self.has_expected and slate.expected_counts is not None:
@@ -59,7 +59,7 @@ class SlateGroup(msgspec.Struct, array_like=True):
         self.surface, self.market = slate.surface, slate.market
 
     def columns(self) -> dict[str, NDArray[Any]]:
-        """Return each column of `rows`, and `pool_sizes`. Those by type are [slate, type]."""
+        """Return the columns of `rows`, and `pool_sizes`. Per-type ones are [slate, type]."""
         rows = np.frombuffer(self.rows, self._row_type())
         pool_sizes = np.frombuffer(self.pools, np.uint8)
         return {name: rows[name] for name in rows.dtype.names or ()} | {
@@ -79,8 +79,10 @@ class SlateGroup(msgspec.Struct, array_like=True):
 
 
 class BatchEvidence(msgspec.Struct, array_like=True):
+    """The part of a batch that the alert rules need, as stored in the evidence stream."""
+
     groups: list[SlateGroup]
-    #: The end of a sentence about the batch's last dead letter.
+    #: Describes the batch's last dead letter in an alert summary, as in "on TOPIC because ...".
     latest_dead_letter: str | None
 
 
@@ -101,13 +103,14 @@ class Views(NamedTuple):
     type_ids: NDArray[np.bytes_]
 
     def of_type(self, content_type: str) -> NDArray[np.bool]:
+        """Return a [slate, position] mask of the items that have this content type."""
         matches: NDArray[np.bool] = self.type_ids == np.bytes_(type_id(content_type))
         return matches
 
 
 @dataclass(frozen=True)
 class Intake:
-    """How many records were accepted, and how many became dead letters. Rules store it."""
+    """The numbers of records that were accepted and rejected. Rules store it in Redis."""
 
     accepted: int = 0
     refused: int = 0
@@ -122,16 +125,16 @@ class Intake:
 
 @dataclass
 class Evidence:
-    """All that has been counted since the alert rules last ran."""
+    """The input of the alert rules: everything that was counted since they last ran."""
 
     #: Where this evidence ends: a stream id for each shard, with spaces between them.
     cursor: bytes
-    #: Whether more was waiting than this holds.
+    #: Whether the stream may have more entries than this read returned.
     partial: bool = False
     slates: list[SlateCounts] = field(default_factory=list)
-    #: By series id.
+    #: The views of each scope and arm, by series id.
     views: dict[bytes, Views] = field(default_factory=dict)
-    #: Of candidates records and impressions.
+    #: Accepted impressions, and rejected candidates records or impressions.
     requests: Intake = field(default_factory=Intake)
     engagements: Intake = field(default_factory=Intake)
     latest_dead_letter: str | None = None
@@ -141,7 +144,10 @@ _decode_batch = msgspec.msgpack.Decoder(BatchEvidence).decode
 
 
 def read_evidence(keyspace: Keyspace, cursor: bytes) -> Evidence:
-    """Read the entries after `cursor`, and delete those before it. Raises redis.RedisError."""
+    """Return the evidence after `cursor`, and delete the stream's entries before it.
+
+    Blocks, and raises redis.RedisError.
+    """
     shards, places, entries, partial = shards_of(keyspace), cursor.split(), [], False
     places += [b"0-0"] * (len(shards) - len(places))
     for number, (client, prefix) in enumerate(shards):
@@ -159,7 +165,11 @@ def read_evidence(keyspace: Keyspace, cursor: bytes) -> Evidence:
 
 
 def _add_batches(evidence: Evidence, entries: list[Mapping[bytes, bytes]]) -> None:
-    """Join up like groups, since the rules cost far less per slate on long arrays."""
+    """Add the batches' newly counted slates and record counts to the evidence.
+
+    Groups with the same scope, arm and budget are merged, because the rules cost far less per slate
+    on long arrays.
+    """
     alike: defaultdict[object, list[tuple[SlateGroup, dict[str, NDArray[Any]]]]] = defaultdict(list)
     for entry in entries:
         batch = _decode_batch(entry[b"batch"])
@@ -203,7 +213,7 @@ def _views_by_series(packed: bytes) -> dict[bytes, Views]:
 
 
 def _views(slates: list[tuple[bytes, bytes]]) -> Views:
-    """Pad each slate's states and items to the longest slate."""
+    """Return the slates' views as arrays, padded to the length of the longest slate."""
     width = max(len(states) for states, _ in slates)
     all_states = b"".join(states.ljust(width, b"\0") for states, _ in slates)
     all_items = b"".join(items.ljust(width * ITEM.size, b"\0") for _, items in slates)

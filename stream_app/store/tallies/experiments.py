@@ -1,4 +1,4 @@
-"""Reads each arm's sums for each group of users."""
+"""Reads the tallies of A/B tests: each arm's sums, for each group of users."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -20,6 +20,8 @@ def no_sums() -> Floats:
 
 @dataclass
 class ArmSums:
+    """One arm's slates and engagement. Each array has an entry for each group of users."""
+
     slates: Floats = field(default_factory=no_sums)
     # By action, then "count" or "value", then content type.
     engagement: defaultdict[tuple[str, str, str], Floats] = field(
@@ -28,11 +30,13 @@ class ArmSums:
 
 
 class ExperimentReader:
+    """Reads A/B test tallies from all shards. Methods block, and raise redis.RedisError."""
+
     def __init__(self, keyspace: Keyspace) -> None:
         self._shards = [(client, prefix.encode()) for client, prefix in layout.shards_of(keyspace)]
 
     def splits(self) -> dict[str, list[str]]:
-        """For each scope, the ids of the splits that have slates, the latest first."""
+        """Return, for each scope, the ids of the splits that have slates, the latest first."""
         written: dict[bytes, float] = {}
         for client, prefix in self._shards:
             for key, at in client.zrange(prefix + b"experiments", 0, -1, withscores=True):
@@ -45,6 +49,7 @@ class ExperimentReader:
         return splits
 
     def arms(self, scope: str, split: str) -> dict[str, ArmSums]:
+        """Return the sums of each arm in one split of a scope, by the arm's name."""
         sums: defaultdict[bytes, float] = defaultdict(float)
         for client, prefix in self._shards:
             stored = client.hgetall(prefix + b"x:" + layout.experiment_id(scope, split))

@@ -16,10 +16,10 @@ letters, caps and progress lie in shard 0.
     t:TICK           like a bucket, for five seconds of counting; only of records under 2 min old
     letters          the latest dead letters, without their payloads
     x:EXPERIMENT     like a bucket, with the user group after each field, for one split
-    experiments      those, by their last write
+    experiments      the ids of those splits, by their last write
     hours            the hourly buckets, by their last write
     names names-seen id -> name, and the ids by their last use
-    admitted:GROUP   the names that have a place under a cap
+    admitted:GROUP   the names that were admitted under a cap
     offsets          partition -> COUNTED_OFFSET
     progress         for each partition, a time up to which all of it is counted
     evidence         a stream of what was newly counted, for the alert rules: see evidence.py
@@ -52,7 +52,7 @@ MAX_HOURS = 20_000
 # If the alert rules fall this far behind, they see a sample. The tallies stay exact.
 MAX_EVIDENCE_ENTRIES = 2000
 MAX_SETTLING_SLATES = 200_000
-# Their slots are evenly spaced, so any number of primaries get equal parts.
+# These tags hash to evenly spaced Cluster slots, so any number of primaries get equal parts.
 SHARD_TAGS = (0, 71, 220, 267, 3, 406, 157, 266, 37, 73, 156, 111, 1, 70, 49, 110)
 OTHER = "(other)"
 
@@ -64,7 +64,7 @@ ITEM = Layout(item="6s", content_type="4s")
 MARK = Layout(identity="8s", position="B")
 ENGAGEMENT = Layout(identity="8s", **ITEM.fields, action="8s", value="d", minute="I", flags="B")
 SETTLING = Layout(first_view="d", request="12s")
-# The last record that was counted, the latest record time, and since when its reader has read.
+# The last counted offset, the latest record time, and when its consumer began reading.
 COUNTED_OFFSET = Layout(offset="d", time="d", reading_since="d")
 BUCKET_FIELD = Layout(series="8s", content_type="4s", metric="1s")
 
@@ -82,7 +82,7 @@ ACTION_COUNT, ACTION_VALUE, UNMATCHED, DEAD_LETTERS, OVER_CAP = b"a", b"x", b"u"
 
 
 class BucketField(NamedTuple):
-    """A field of a bucket's hash, taken apart."""
+    """The parts of a field name in a bucket's hash."""
 
     series: bytes
     content_type: bytes
@@ -101,6 +101,8 @@ class BucketField(NamedTuple):
 
 
 class Shard(NamedTuple):
+    """A shard's Redis client, and the prefix of its keys."""
+
     client: Any
     prefix: str
 
@@ -120,6 +122,7 @@ def request_key(request_id: str) -> bytes:
 
 
 def series_id(scope: str, arm: str | None) -> bytes:
+    """Return the 8-byte id under which a scope and arm are counted."""
     return xxh3_64_digest(msgspec.json.encode((scope, arm)))
 
 
@@ -129,7 +132,7 @@ def experiment_id(scope: str, split: str) -> bytes:
 
 @lru_cache(maxsize=4096)
 def name_id(name: str) -> bytes:
-    """For an action or a reason."""
+    """Return the 8-byte id of an action's name, or of a dead letter's reason."""
     return xxh3_64_digest(b"name " + name.encode())
 
 

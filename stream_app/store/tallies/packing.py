@@ -15,14 +15,14 @@ class Layout:
         self.fields = fields
         self._struct = struct.Struct(">" + "".join(fields.values()))
         self._in_order = itemgetter(*fields)
-        #: `pack` by position, which is quicker, for the small layouts that every record has.
+        #: Like `pack`, with positional arguments. It is faster, for layouts that every record uses.
         self.pack_in_order = self._struct.pack
         self.size = self._struct.size
         self.sizes = {name: struct.calcsize(f">{code}") for name, code in fields.items()}
         self.offsets = dict(zip(fields, accumulate(self.sizes.values(), initial=0), strict=False))
 
     def pack(self, **values: Any) -> bytes:
-        """Pack the fields. Bytes that are longer than their field are cut to it."""
+        """Return the fields as bytes. A bytes value that is longer than its field is truncated."""
         return self._struct.pack(*self._in_order(values))
 
     def unpack(self, data: bytes, offset: int = 0) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Sums buckets over a span of time."""
+"""Reads the tallies, by summing their time buckets over a period."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
@@ -19,6 +19,8 @@ _BUCKETS_PER_READ = 50
 
 @dataclass
 class TypeTally:
+    """One content type's positions, and its engagement counts and values by action."""
+
     expected: float = 0.0
     served: int = 0
     viewed: int = 0
@@ -30,6 +32,8 @@ class TypeTally:
 
 @dataclass
 class SeriesTally:
+    """The tallies of one scope and arm."""
+
     slates: int = 0
     empty_slates: int = 0
     types: defaultdict[str, TypeTally] = field(default_factory=lambda: defaultdict(TypeTally))
@@ -37,6 +41,8 @@ class SeriesTally:
 
 @dataclass
 class Tallies:
+    """All the tallies of a period. `series` is keyed by scope and arm."""
+
     series: defaultdict[tuple[str, str | None], SeriesTally] = field(
         default_factory=lambda: defaultdict(SeriesTally)
     )
@@ -46,16 +52,21 @@ class Tallies:
 
 
 class TallyReader:
-    """Minutes and hours count from 1970. Every method blocks, and raises redis.RedisError."""
+    """Reads the tallies from all shards. Minutes and hours are numbered from 1970.
+
+    Every method blocks, and raises redis.RedisError.
+    """
 
     def __init__(self, keyspace: Keyspace) -> None:
         self._shards = layout.shards_of(keyspace)
         self._client, self._prefix = self._shards[0]
 
     def minutes(self, minutes: range) -> Tallies:
+        """Return the tallies summed over these minutes."""
         return self._sum([f"m:{minute}" for minute in minutes])
 
     def hours(self, hours: range = range(2**32)) -> Tallies:
+        """Return the tallies summed over these hours, or by default over all retained hours."""
         stored = {
             int(h)
             for client, prefix in self._shards
@@ -64,23 +75,24 @@ class TallyReader:
         return self._sum([f"h:{hour}" for hour in stored if hour in hours])
 
     def waiting_engagements(self) -> int:
+        """Return how many engagements are waiting for their impression."""
         return sum(
             int(client.get(prefix + "waiting-count") or 0) for client, prefix in self._shards
         )
 
     def recent_letters(self) -> list[RecentLetter]:
-        """Newest first."""
+        """Return the latest dead letters, newest first."""
         texts = self._client.lrange(self._prefix + "letters", 0, -1)
         return [msgspec.json.decode(text, type=RecentLetter) for text in texts]
 
     def last_progress(self) -> float | None:
-        """When a monitor last had a partition counted to its end."""
+        """Return the latest time up to which any partition is counted, or None if none is."""
         return max(map(float, self._client.hvals(self._prefix + "progress")), default=None)
 
     def each_bucket(
         self, kind: str, numbers: range, scope: str, arm: str | None
     ) -> list[SeriesTally]:
-        """One series' exposure in each of these ticks (t), minutes (m) or hours (h).
+        """Return one series' exposure in each of these ticks (t), minutes (m) or hours (h).
 
         It asks for that series' fields alone, so it costs the same however many others there are.
         """
@@ -118,7 +130,10 @@ class TallyReader:
 
 
 def _named(sums: Iterable[tuple[bytes, float]], names: dict[bytes, Any]) -> Tallies:
-    """A bucket that a replay has kept alive may outlast a name, which then reads as "(other)"."""
+    """Return the tallies for these bucket sums, with ids replaced by names.
+
+    A bucket that a replay has kept alive may outlast a name, which then appears as "(other)".
+    """
     tallies = Tallies()
     for key, amount in sums:
         parsed, count = BucketField.parse(key), int(amount)

@@ -17,10 +17,10 @@ from stream_app.store.tallies.packing import Layout
 
 # Each record that count.lua takes starts with its place in Kafka. `source` indexes `sources`.
 ORIGIN = Layout(source="H", offset="d", time="d")
-# It is followed by a TYPE_COUNT for each of its `types`, and then by the open request to store.
+# An IMPRESSION is followed by `types` TYPE_COUNTs, and then by the open request to store.
 IMPRESSION = Layout(request="12s", types="H")
 TYPE_COUNT = Layout(content_type="4s", served="B", expected="d")
-# It is followed by the JSON for the list of recent dead letters, if slateblend wrote the letter.
+# If slateblend wrote the letter, a DEAD_LETTER is followed by its JSON for the `letters` list.
 DEAD_LETTER = Layout(identity="12s", minute="I", reason="8s", of_engagement="B")
 
 
@@ -37,7 +37,7 @@ class ScriptSettings(msgspec.Struct, frozen=True):
 class CountArguments:
     """One shard's part of a batch, as count.lua takes it."""
 
-    #: When this worker last got its partitions.
+    #: When this worker was last assigned its partitions.
     reading_since: float
     #: Each partition's name and end offset.
     sources: list[tuple[str, int]] = field(default_factory=list)
@@ -79,7 +79,7 @@ def load_script(client: redis.Redis, *names: str) -> Script:
 
 
 def _prelude(source: str) -> str:
-    """Declare, as Lua locals, the upper-case layouts and constants that the source mentions."""
+    """Return Lua that declares the upper-case layouts and constants that the source mentions."""
     mentioned, lines = set(re.findall(r"\b[A-Z][A-Z_]+\b", source)), []
     for name, value in (vars(layout) | globals()).items():
         if name not in mentioned:

@@ -1,8 +1,8 @@
--- Ends waits, a bounded number at a time. Returns 1 if more may be due.
+-- Expires what is overdue, a bounded number of entries per call. Returns 1 if more may be due.
 
 local AT_ONCE = 1000
 
--- Engagements whose impression never came.
+-- Count the engagements whose impression never came as unmatched.
 local waiting, deadlines = prefix .. 'waiting', prefix .. 'waiting-until'
 local overdue = redis.call('ZRANGEBYSCORE', deadlines, '-inf', settings.overdue_before, 'LIMIT', 0, AT_ONCE)
 for _, request_key in ipairs(overdue) do
@@ -17,7 +17,7 @@ for _, request_key in ipairs(overdue) do
 end
 write_buckets()
 
--- Slates whose views have had time to come.
+-- Pass the slates whose views have had time to arrive on to the evidence stream.
 local settling, settled, viewed = prefix .. 'settling', 0, {}
 for _, entry in ipairs(redis.call('LRANGE', settling, 0, AT_ONCE - 1)) do
   local slate = SETTLING.unpack(entry)
@@ -36,7 +36,7 @@ if settled > 0 then
   add_evidence('views', table.concat(viewed))
 end
 
--- Names and hours that no bucket holds any more.
+-- Delete the names, hours and experiments that no retained bucket uses any more.
 local retained_since = now - COARSE_SECONDS
 redis.call('ZREMRANGEBYSCORE', prefix .. 'hours', '-inf', retained_since)
 redis.call('ZREMRANGEBYSCORE', prefix .. 'experiments', '-inf', retained_since)

@@ -1,4 +1,4 @@
-"""Counts batches, and ends the waits that counting begins."""
+"""Writes the tallies to Redis, and expires engagements that waited too long to be joined."""
 
 from collections.abc import Iterable, Mapping
 
@@ -18,7 +18,10 @@ _REPLICAS_MILLISECONDS = 2000
 
 
 class TallyWriter:
-    """Every method blocks, and raises redis.RedisError."""
+    """Runs the Lua scripts that count, and records how far each partition has been counted.
+
+    Every method blocks, and raises redis.RedisError.
+    """
 
     def __init__(self, keyspace: Keyspace, settings: Settings) -> None:
         self.shards = layout.shards_of(keyspace)
@@ -31,7 +34,10 @@ class TallyWriter:
         self._settings = ScriptSettings(window, min(settings.view_settle_seconds, window / 2))
 
     def count(self, batch: TallyBatch) -> None:
-        """Each shard takes all of its part or none. Counting a record again changes nothing."""
+        """Count a batch, atomically within each shard.
+
+        Counting a record again changes nothing, so it is safe to retry after an error.
+        """
         for number, part in batch.by_shard.items():
             self._count_in(self.shards[number], part.pack(self._caps).as_argv(self._settings))
 
@@ -39,7 +45,7 @@ class TallyWriter:
         if not self._replicas:
             self._count([shard.prefix + "offsets"], arguments, shard.client)
             return
-        # WAIT speaks only for the writes of its own connection.
+        # WAIT confirms only the writes of its own connection, hence the pipeline.
         with shard.client.pipeline(transaction=False) as pipeline:
             self._count([shard.prefix + "offsets"], arguments, pipeline)
             _, confirmed = pipeline.wait(self._replicas, _REPLICAS_MILLISECONDS).execute()
@@ -47,7 +53,11 @@ class TallyWriter:
             raise redis.TimeoutError(f"{confirmed} of {self._replicas} replicas have the tallies")
 
     def sweep(self, overdue_before: float) -> None:
-        """Engagements whose wait ended before that time become unmatched."""
+        """Count engagements as unmatched if their wait ended before `overdue_before`.
+
+        This also passes settled views to the alert rules, and deletes names that are no longer
+        used.
+        """
         settings = msgspec.json.encode(replace(self._settings, overdue_before=overdue_before))
         for client, prefix in self.shards:
             for _ in range(_SWEEPS_PER_CALL):
@@ -55,18 +65,22 @@ class TallyWriter:
                     break
 
     def now(self) -> float:
-        """Workers agree on the time by taking it from Redis."""
+        """Return Redis's time in seconds since 1970, so that all workers use the same clock."""
         seconds, microseconds = self._client.time()
         return float(seconds + microseconds / 1e6)
 
     def report_progress(self, seconds_behind: Mapping[tuple[str, int], float]) -> None:
+        """Store, for each of these partitions, the time up to which it has been counted."""
         if seconds_behind:
             now = self.now()
             times = {f"{t}:{p}": now - behind for (t, p), behind in seconds_behind.items()}
             self._client.hset(self._prefix + "progress", mapping=times)
 
     def watermark(self, partitions: Iterable[tuple[str, int]]) -> float:
-        """A time by which all that these partitions held has been counted, by whichever worker."""
+        """Return the time up to which all of these partitions have been counted, by any worker.
+
+        It is 0 if one of them has no reported progress yet.
+        """
         fields = [f"{topic}:{partition}" for topic, partition in partitions]
         times = self._client.hmget(self._prefix + "progress", fields) if fields else [0]
         return min(float(time or 0) for time in times)

@@ -1,9 +1,9 @@
 // The HTTP API. Paths are relative, so the dashboard also works under a proxy's prefix.
 
 const TOKEN = "slateblend token";
-const PATIENCE_MS = 20000;
+const TIMEOUT_MS = 20000;
 
-export class Refusal extends Error {
+export class ApiError extends Error {
   constructor(status, message) {
     super(message);
     this.status = status;
@@ -12,7 +12,7 @@ export class Refusal extends Error {
 
 let clockErrorMs = 0;
 
-/** By the worker's clock, since the browser's may be wrong. */
+/** Returns the time by the worker's clock, since the browser's may be wrong. */
 export const now = () => Date.now() - clockErrorMs;
 export const setToken = (token) => sessionStorage.setItem(TOKEN, token.trim());
 export const forgetToken = () => sessionStorage.removeItem(TOKEN);
@@ -28,13 +28,13 @@ export async function call(path, { method = "GET", body, headers = {} } = {}) {
       method,
       body: body && JSON.stringify(body),
       headers: { "Content-Type": "application/json", ...authorization, ...headers },
-      signal: AbortSignal.timeout(PATIENCE_MS),
+      signal: AbortSignal.timeout(TIMEOUT_MS),
     });
   } catch {
-    throw new Refusal(0, "the worker does not answer");
+    throw new ApiError(0, "the worker does not answer");
   }
   clockErrorMs = Date.now() - Date.parse(response.headers.get("Date")) || 0;
   const answer = await response.json().catch(() => null);
-  if (!response.ok || !answer) throw new Refusal(response.status, answer?.error ?? `the answer was HTTP ${response.status}`);
+  if (!response.ok || !answer) throw new ApiError(response.status, answer?.error ?? `the answer was HTTP ${response.status}`);
   return answer;
 }

@@ -7,7 +7,7 @@ const HEIGHT = 170;
 const MARGIN = { top: 18, right: 8, bottom: 20, left: 42 };
 const LEAST_POINTS = 10;
 const LINES = ["viewed", "served", "expected"];
-// By chart, the time that is being read, so that it outlasts a redraw.
+// The time under each chart's cursor, kept here so that it survives a redraw.
 const cursors = new Map();
 
 export function legend() {
@@ -23,7 +23,7 @@ export function legend() {
 
 export function chart(type, timeline, alerts) {
   const key = JSON.stringify([timeline.scope, timeline.arm, type]);
-  // The time before the scope had a budget or a slate would only squeeze the rest.
+  // Skip the time before the scope had a budget or a slate, which would only squeeze the rest.
   const born = timeline.points.findIndex((point) => point.slates || point.tolerance != null);
   const points = timeline.points.slice(Math.max(0, Math.min(born - 1, timeline.points.length - LEAST_POINTS))).map((point) => pointOf(type, point));
   const readout = html("p", { class: "readout quiet" });
@@ -63,7 +63,7 @@ export function chart(type, timeline, alerts) {
     });
   }
   plot.addEventListener("pointerleave", (event) => event.pointerType === "mouse" && rest());
-  // A redraw blurs it too, but by then it has left the page.
+  // A redraw also fires blur, but by the timeout the old plot has left the page.
   plot.addEventListener("blur", () => setTimeout(() => plot.isConnected && rest()));
 
   // Drawn at its real width, so that text keeps its size on a phone.

@@ -1,4 +1,4 @@
-// Builds elements. Strings only ever become text nodes, so producers' text stays text.
+// Builds DOM elements. Strings only ever become text nodes, so producers cannot inject HTML.
 
 export const byId = (id) => document.getElementById(id);
 
@@ -24,11 +24,14 @@ export const empty = (...children) => html("p", { class: "empty" }, children);
 export const quiet = (...children) => html("span", { class: "quiet" }, children);
 export const fill = (element, ...children) => element.replaceChildren(...present(children));
 
-// It takes the focus so that the arrow keys can scroll it.
+// The container is focusable, so that the arrow keys can scroll it.
 export const scrolling = (label, content) =>
   html("div", { class: "scrolls", tabindex: 0, role: "group", "aria-label": label, "data-key": label }, content);
 
-/** A column is its heading, or [heading, class]. On a phone, a row's cells wrap under their labels. */
+/**
+ * Builds a table. A column is a heading or [heading, class]. On a phone, a row's cells wrap under
+ * their labels.
+ */
 export function table(label, columns, rows) {
   const heads = columns.map((column) => [column].flat());
   const cell = (content, index) =>

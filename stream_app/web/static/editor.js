@@ -11,7 +11,7 @@ const TYPING_PAUSE_MS = 200;
 export class Editor {
   #refresh;
   #scope;
-  // The stored policy that the fields started from, and the latest that the worker has told of.
+  // The stored policy that the fields were loaded from, and the latest one from the worker.
   #base;
   #latest;
   #edited = false;
@@ -38,17 +38,20 @@ export class Editor {
     return this.#edited;
   }
 
-  /** What is typed while another scope loads would be lost. */
+  /** Disables the form while another scope loads, because anything typed then would be lost. */
   expect(scope) {
     byId("editor").inert = scope != null && scope !== this.#scope;
   }
 
-  /** Whether its edits, if any, may be dropped. */
+  /** Returns whether the editor may leave its scope. It asks the user if there are unsaved edits. */
   mayLeave() {
     return !this.#edited || confirm(`Drop your unsaved edits of ${scopeName(this.#scope)}?`);
   }
 
-  /** Edits are never overwritten: a change by someone else is only pointed out. */
+  /**
+   * Shows the latest stored policy. If there are unsaved edits, it keeps them and only reports the
+   * change.
+   */
   update(scope, stored, history) {
     const moved = scope !== this.#scope;
     [this.#scope, this.#latest] = [scope, stored];
@@ -73,7 +76,7 @@ export class Editor {
     show(byId("stored"), [this.#scope, stored, stale], () => [
       stored?.policy
         ? quiet(`Revision ${stored.revision}, version ${stored.version}. A change reaches every worker within a second.`)
-        : quiet("This scope has no policy yet. A request follows the first that there is: surface/market, surface, then *."),
+        : quiet("This scope has no policy yet. A request uses the first policy that exists: surface/market, surface, then *."),
       stored?.fault && notice("bad", `The value in Redis is invalid, and is not in force. ${sentence(stored.fault)}`),
       stale && notice("", "Someone has changed this policy since you began to edit it.",
         html("button", { type: "button", onclick: () => { this.#load(); byId("save").focus(); } }, "Load the latest")),
@@ -131,7 +134,7 @@ export class Editor {
   #history(revisions, stored) {
     const rollBack = ({ scope, revision }) => {
       if (!confirm(`Put revision ${revision} of ${scopeName(scope)} back in force?${this.#edited ? " Your unsaved edits will be dropped." : ""}`)) return;
-      // This button is about to go.
+      // Move the focus, because the redraw will remove this button.
       byId("save").focus({ preventScroll: true });
       this.#change(() => call(scoped("rollback", scope), { method: "POST", body: { to: revision }, headers: unchangedSince(stored) }));
     };
@@ -146,7 +149,7 @@ export class Editor {
       each.action === "set" ? each.changes.join("; ") : [each.action, ...each.changes].join(": "),
       action(each),
     ]);
-    return rows.length > 0 && [html("h3", {}, "History"), table("History", ["Revision", ["When", "whole"], "Through", ["Change", "wide"], ["State", "wide"]], rows)];
+    return rows.length > 0 && [html("h3", {}, "History"), table("History", ["Revision", ["When", "whole"], "Source", ["Change", "wide"], ["State", "wide"]], rows)];
   }
 }
 

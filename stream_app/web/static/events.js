@@ -6,21 +6,21 @@ import { counted, moment, number } from "./format.js";
 const MOST_SHOWN = 5;
 const MOST_PAST = 50;
 const REMEDIES = {
-  supply: "Mend retrieval, or turn on hold.",
-  visibility: "Mend how the client draws this type, or reports its views.",
+  supply: "Fix retrieval, or turn on hold.",
+  visibility: "Fix how the client draws this type, or reports its views.",
   sampling: "This is a defect of the blender, or of what rewrites its impressions.",
   ranker: "Blend this scope, or change its budget.",
 };
 
 const kindOf = (alert) => alert.kind.replaceAll("_", " ") + (alert.cause ? `, cause: ${alert.cause}` : "");
 
-/** The chosen scope's come first. */
+/** Returns a banner for each firing alert, with those of the chosen scope first. */
 export function firing(alerts, scope, choose) {
   const sorted = alerts.toSorted((a, b) => (b.scope === scope) - (a.scope === scope));
   return [
     sorted.slice(0, MOST_SHOWN).map((alert) => notice("bad",
       html("strong", {}, `⚠ Firing (${kindOf(alert)}). `), alert.summary, " ",
-      alert.attainable == null ? REMEDIES[alert.cause] : "Mend retrieval, or raise hold_cap.", " ",
+      alert.attainable == null ? REMEDIES[alert.cause] : "Fix retrieval, or raise hold_cap.", " ",
       quiet(`Since ${moment(alert.started_at)}.`),
       alert.scope && alert.scope !== scope
         && html("button", { type: "button", "data-key": alert.id, onclick: () => choose(alert.scope) }, "Show this scope"),
@@ -48,6 +48,6 @@ export function deadLetters(letters, counts) {
   ));
   return [
     html("h2", {}, "Recent dead letters ", quiet(totals && `in this period: ${totals}`)),
-    items.length ? entries("Recent dead letters", items) : empty("No record has been refused."),
+    items.length ? entries("Recent dead letters", items) : empty("No record has been rejected."),
   ];
 }

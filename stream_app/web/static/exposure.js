@@ -35,10 +35,11 @@ function band(budget, tolerance) {
   return [roundPercent(budget), tolerance && budget ? quiet(` (${edges.join(" to ")})`) : ""];
 }
 
-// From the drift test, since comparing a share with its band would take chance for a fault.
+// The verdict comes from the drift test's alerts. Comparing a share with its band would flag random
+// noise.
 function verdict(tally, alerts) {
   const alert = alerts.find(({ status }) => status === "firing");
-  if (!alert) return tally.budget == null ? quiet("not judged") : html("span", { class: "good whole" }, "✓ no alert");
+  if (!alert) return tally.budget == null ? quiet("not checked") : html("span", { class: "good whole" }, "✓ no alert");
   const words = alert.kind === "engagement_drop" ? "▼ engagement"
     : alert.cause === "visibility" ? "▼ not seen"
     : alert.observed < alert.budget ? "▼ under budget" : "▲ over budget";
@@ -72,9 +73,9 @@ export function experiment({ scope, control, running, arms, split_mismatch: mism
   ]);
   return html("section", {},
     html("div", { class: "title" }, html("h2", {}, `Experiment on ${place(scope)}${running ? "" : " (ended)"}`), quiet(split.join(" · "))),
-    mismatch && notice("bad", "The split differs from the planned one by more than chance. Distrust the lifts."),
-    table("Lifts", ["Per slate", [control, "number"], ...treated.map(({ arm }) => [`${arm}: lift (95% interval)`, "broad"])], rows),
-    html("p", { class: "quiet" }, "Lifts cover the whole experiment. Choose the day to decide on beforehand: with repeated looks, chance alone will show a lift."),
+    mismatch && notice("bad", "Sample ratio mismatch: the split differs from the planned one by more than chance. Do not trust the lifts."),
+    table("Lifts", ["Per slate", [control, "number"], ...treated.map(({ arm }) => [`${arm}: lift (95% confidence interval)`, "broad"])], rows),
+    html("p", { class: "quiet" }, "Lifts cover the whole experiment. The confidence intervals are not corrected for peeking, so choose the day of the decision in advance."),
   );
 }
 

@@ -1,4 +1,4 @@
-// Numbers, times and names as people read them.
+// Formats numbers, times and names for display.
 
 export const percent = (share, digits = 1) => (Number.isFinite(share) ? `${(100 * share).toFixed(digits)}%` : "–");
 export const roundPercent = (share) => `${Number((100 * share).toPrecision(4))}%`;
@@ -16,7 +16,7 @@ export const shareList = (shares, written = roundPercent) =>
 const CLOCK = { hour: "2-digit", minute: "2-digit", hourCycle: "h23" };
 const DAY = { month: "short", day: "numeric" };
 
-/** In the reader's time zone, as exact as a step of this many seconds calls for. */
+/** Formats a time in the browser's time zone, with the precision that suits a step of `stepSeconds`. */
 export function moment(time, stepSeconds = 1) {
   const date = new Date(time);
   const today = date.toDateString() === new Date().toDateString();

@@ -24,7 +24,7 @@ function readAddress() {
   choose(address.get("scope"));
 }
 
-/** It also takes a token out of the address. */
+/** Selects a scope and rewrites the URL, which also removes any token from it. */
 function choose(wanted) {
   if (wanted === scope || editor.mayLeave()) scope = wanted;
   byId("scope").value = scope;
@@ -56,7 +56,7 @@ async function load() {
   const busiest = status.scopes.toSorted((a, b) => b.slates - a.slates)[0];
   const chosen = scope ?? busiest?.scope ?? policies[0]?.scope ?? "*";
   const series = status.scopes.filter((each) => each.scope === chosen);
-  // A browser resolves such a name as a part of the path, however it is escaped.
+  // A browser resolves "." and ".." as path segments, however they are escaped, so add a space.
   const inPath = /^\.\.?$/.test(chosen) ? ` ${chosen}` : chosen;
   const [{ revisions }, ...timelines] = await Promise.all([
     call(scoped("history", inPath)),
@@ -126,7 +126,7 @@ byId("span").addEventListener("change", () => choose(scope));
 byId("new-scope").addEventListener("submit", async (event) => {
   event.preventDefault();
   const typed = byId("new-scope-name").value.trim();
-  // Only the worker knows how a name is spelt once case and spaces are set aside.
+  // Ask the worker for the scope's canonical name, since only it normalises case and spaces.
   const known = await call(`${scoped("timeline", typed)}?since=5s`).catch(() => null);
   choose(known?.scope ?? typed);
   event.target.reset();

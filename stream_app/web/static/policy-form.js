@@ -1,4 +1,4 @@
-// Between a policy document and the editor's fields.
+// Converts between a policy document and the editor's form fields.
 
 import { byId, fill, html } from "./dom.js";
 import { largestFirst, roundPercent, sum } from "./format.js";
@@ -28,7 +28,7 @@ export function addType() {
   edited();
 }
 
-/** Each row's share as it is typed, and labels that name the row for a screen reader. */
+/** Updates each row's share as the user types, and the labels that name the row for a screen reader. */
 export function annotate() {
   const weights = rows().map((row) => Number(typed(row)[1].replace(/%$/, "")));
   rows().forEach((row, index) => {
@@ -56,7 +56,7 @@ export function write(policy) {
   annotate();
 }
 
-/** Some strategies need a field of their own, so this starts one for the smallest type. */
+/** Adds an example of the extra field that the chosen strategy needs, using the last (smallest) type. */
 export function offerFields() {
   const type = rows().map(typed).findLast(([name]) => name)?.[0] ?? "podcast";
   const needed = { at_least: { protect: [type] }, pinned: { pins: { 2: type } }, weighted: { weights: { [type]: 1.5 } } }[byId("strategy").value];
@@ -70,7 +70,10 @@ export function offerFields() {
   edited();
 }
 
-/** Values go as they were typed, since the worker judges them. Throws for what cannot be sent. */
+/**
+ * Returns the form as a policy. Values stay as typed, since the worker validates them. Throws if
+ * the form cannot be sent.
+ */
 export function read() {
   const shares = rows().map(typed).filter(([name, weight]) => name || weight);
   const twice = shares.find(([name], index) => shares.findIndex(([other]) => other === name) < index);

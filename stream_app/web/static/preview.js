@@ -23,7 +23,7 @@ export function previewOf(preview, hasArms, drawAgain) {
     preview.depends_on_scores && notice("", "This strategy depends on the scores, and these are made up."),
     hasArms && notice("", "This scope has an experiment. The preview leaves out what its arms override."),
     html("h3", {}, "Propensities ", quiet("the chance, in %, of each type's best items at each position")),
-    preview.propensity_matrix ? heatMap(preview.propensity_matrix, label, tint) : quiet("They cost too much to work out for this policy."),
+    preview.propensity_matrix ? heatMap(preview.propensity_matrix, label, tint) : quiet("They are too expensive to compute for this policy."),
   ];
 }
 

@@ -26,7 +26,7 @@ def replay(system, shared_data, ranker, kinds):
     return scope["slates"], [each["served"] for each in types], clicks
 
 
-def judged_to_the_end(system):
+def evaluated_to_the_end(system):
     prefix = f"{system.namespace}:v1:"
     ((last, _),) = system.redis.xrevrange(prefix + "{0}:evidence", count=1)
     return system.redis.hget(prefix + "{alerts}:checkpoint", "cursor") == last
@@ -37,7 +37,7 @@ def test_the_random_rankers_log_sent_twice_with_its_clicks_first(system, shared_
         system.start_worker("monitor")
     counts = replay(system, shared_data, "random", ["engagements", "impressions"] * 2)
     assert counts == (10_000, [3466, 3147, 3042, 345], [11, 15, 17, 3])
-    wait_until(lambda: judged_to_the_end(system), "the evidence to be judged")
+    wait_until(lambda: evaluated_to_the_end(system), "the evidence to be evaluated")
     status = system.status()
     assert (status["alerts"], status["resolved_alerts"], status["waiting_engagements"]) == (
         [],
@@ -50,7 +50,7 @@ def test_the_bandits_log_raises_alerts_on_all_four_types(system, shared_data):
     system.start_worker("monitor")
     counts = replay(system, shared_data, "bts", ["impressions", "engagements"])
     assert counts == (10_000, [5360, 2171, 2378, 91], [31, 24, 14, 0])
-    wait_until(lambda: judged_to_the_end(system), "the evidence to be judged")
+    wait_until(lambda: evaluated_to_the_end(system), "the evidence to be evaluated")
     alerts = system.status()["alerts"]
     assert {(a["kind"], a["content_type"], a["cause"]) for a in alerts} == {
         ("budget_drift", name, "ranker") for name in "abcd"

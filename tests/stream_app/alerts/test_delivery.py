@@ -33,7 +33,7 @@ def all_receivers(inbox):
     }
 
 
-def break_and_mend(system, worker, scope="home"):
+def break_and_fix(system, worker, scope="home"):
     """The quickest alert to provoke: a policy that is invalid for a moment."""
     system.hset(scope, b"oops")
     worker.wait_for_log("Alert firing")
@@ -43,7 +43,7 @@ def break_and_mend(system, worker, scope="home"):
 
 def test_every_receiver_gets_firing_then_resolved_in_its_own_format(system, inbox):
     worker = system.start_worker("monitor", resolve_seconds=0, **all_receivers(inbox))
-    break_and_mend(system, worker, "<!channel> & *co*")
+    break_and_fix(system, worker, "<!channel> & *co*")
 
     on_topic = system.wait_for("alerts", 2)
     assert [alert["status"] for alert in on_topic] == ["firing", "resolved"]
@@ -77,7 +77,7 @@ def test_faults_are_retried_in_order_and_hold_up_no_other_receiver(system, inbox
     ]
     settings["alertmanager_url"] = f"http://user:t0ken@127.0.0.1:{free_port()}"
     worker = system.start_worker("monitor", resolve_seconds=0, log_level="debug", **settings)
-    break_and_mend(system, worker)
+    break_and_fix(system, worker)
 
     inbox.wait_for("hook-t0ken", 2)
     attempts = inbox.received["hook-t0ken"]
@@ -98,7 +98,7 @@ def test_pending_deliveries_survive_a_kill_and_go_out_once_among_several_workers
     settings = {"resolve_seconds": 0, "webhook_url": inbox.url("hook")}
     inbox.answers["hook"] += [(503, {"Retry-After": formatdate(time.time() + 5, usegmt=True)})] * 99
     worker = system.start_worker("monitor", **settings)
-    break_and_mend(system, worker)
+    break_and_fix(system, worker)
     wait_until(lambda: len(system.messages("alerts")) == 2 and inbox.received["hook"], "an attempt")
     worker.end(signal.SIGKILL)
     inbox.answers["hook"].clear()

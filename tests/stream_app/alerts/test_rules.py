@@ -77,7 +77,7 @@ def test_a_client_that_hides_podcasts_is_blamed_and_slates_without_views_say_not
     assert monitor.evaluate() == fired_and_resolved("budget_drift", "podcast", "visibility")
 
 
-def test_views_are_judged_only_once_they_have_had_time_to_come(monitor):
+def test_views_are_checked_only_once_they_have_had_time_to_come(monitor):
     monitor.restart(view_settle_seconds=600)
     records = slates(1000, 0.2, 0.2)
     monitor.count(records + views(records, hidden="podcast"))
@@ -87,7 +87,7 @@ def test_views_are_judged_only_once_they_have_had_time_to_come(monitor):
     assert monitor.evaluate() == []
 
 
-def test_a_slate_is_judged_by_the_policy_that_it_was_made_under(monitor):
+def test_a_slate_is_checked_against_the_policy_that_it_was_made_under(monitor):
     monitor.system.hset("home", {"budget": {"music": 1, "podcast": 1}, "tolerance": 0.01})
     lenient = slates(2000, 0.13, 0.13)
     for record in lenient:
@@ -96,7 +96,7 @@ def test_a_slate_is_judged_by_the_policy_that_it_was_made_under(monitor):
     assert monitor.evaluate() == []
 
 
-def test_another_rankers_backlog_is_judged_by_the_policy_of_its_time(monitor):
+def test_another_rankers_backlog_is_checked_against_the_policy_of_its_time(monitor):
     written_earlier = [monitor.origin()._replace(timestamp_ms=1000) for _ in range(1000)]
     monitor.system.hset("home", {"budget": {"music": 1, "podcast": 1}})
     monitor.count(slates(1000, 0.2), written_earlier)
@@ -147,7 +147,7 @@ def test_deleting_the_policy_ends_its_drift(monitor):
     assert monitor.evaluate() == fired_and_resolved("budget_drift", "podcast", "ranker")
 
 
-def test_judges_that_race_raise_one_alert(monitor):
+def test_evaluators_that_race_raise_one_alert(monitor):
     monitor.count(slates(600, 0.13))
     with ThreadPoolExecutor(6) as pool:
         notifications = list(

@@ -39,14 +39,14 @@ def test_a_sound_set_up_has_no_trouble_and_each_fault_comes_with_its_remedy(tmp_
         assert remedies == {
             "settings": [
                 ("warning", "did you mean SLATEBLEND_KAFKA_BROKERS?"),
-                ("warning", "`openssl rand -hex 32` makes one"),
+                ("warning", "generate one with `openssl rand -hex 32`"),
             ],
             "topics": [("fault", "lower SLATEBLEND_TOPIC_REPLICAS to 1")],
             "redis": [
                 ("fault", "set maxmemory-policy noeviction"),
                 ("warning", "set appendonly yes"),
             ],
-            "policies": [("fault", "mend it with `slateblend budget set`, `rollback` or `delete`")],
+            "policies": [("fault", "fix it with `slateblend budget set`, `rollback` or `delete`")],
             "receivers": [("fault", "check the URL and the firewall")],
         }
         assert "t0ken" not in result.stdout

@@ -142,7 +142,7 @@ def test_an_alert_that_was_open_before_hold_learns_what_can_be_had(monitor):
 
 
 @pytest.mark.parametrize("is_applied", [True, False])
-def test_a_drift_that_hold_should_mend_is_an_alert_only_if_it_lasts(held, monkeypatch, is_applied):
+def test_a_drift_that_hold_should_fix_is_an_alert_only_if_it_lasts(held, monkeypatch, is_applied):
     monkeypatch.setattr(deferral, "_LEAST_SECONDS", 0)
     monkeypatch.setattr(hold_updater, "_LEAST_SECONDS_IN_FORCE", 0)
     held.system.hset("home", {"budget": BUDGET, "hold": True, "tolerance": 0.03})
@@ -159,7 +159,7 @@ def test_a_drift_that_hold_should_mend_is_an_alert_only_if_it_lasts(held, monkey
     assert observed == ([] if is_applied else [pytest.approx(0.133, abs=0.01)])
 
 
-def test_a_shortage_from_before_hold_was_last_off_steers_nothing(held):
+def test_a_shortage_from_before_hold_was_last_off_causes_no_correction(held):
     serve(held, 400)
     held.system.hset("home", {"budget": BUDGET})
     held.evaluate()
@@ -169,7 +169,7 @@ def test_a_shortage_from_before_hold_was_last_off_steers_nothing(held):
     assert applied(held)["probabilities"] == BUDGET
 
 
-def test_a_leader_that_returns_does_not_steer_by_what_it_saw_before(held, monkeypatch):
+def test_a_leader_that_returns_does_not_correct_by_what_it_saw_before(held, monkeypatch):
     monkeypatch.setattr(hold_updater, "_LEAST_SECONDS_IN_FORCE", 0)
     serve(held, 400, supply=[1])
     first, held.evaluator = held.evaluator, held.new_evaluator()

@@ -21,7 +21,7 @@ class Traffic:
         self._rng, self.sent = random.Random(0), []
 
     def send(self, count, supply, surface):
-        """At a steady pace, since a correction can only steer the slates that come after it."""
+        """Send requests at a steady pace, since a correction affects only later slates."""
         first = len(self.sent)
         for start in range(first, first + count, 50):
             pools = [
@@ -78,6 +78,6 @@ def test_hold_keeps_the_budget_through_a_shortage_and_its_end(system, tmp_path):
     truth = 10 * (CHANCE["music"] + 0.4 * supply * (CHANCE["podcast"] - CHANCE["music"]))
     low, high = json.loads(result.stdout)["interval"]
     # The log depends on timing, so no seed fixes it, and one run in twenty misses a 95% interval.
-    # This is twice that interval; test_steering.py counts how often the plain one covers.
+    # This is twice that interval; test_hold.py counts how often the plain one covers.
     assert abs((low + high) / 2 - truth) < high - low
     assert high - low < 0.15 * truth

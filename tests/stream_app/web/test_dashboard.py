@@ -110,7 +110,7 @@ def test_a_product_manager_watches_changes_a_budget_and_sees_an_alert(system, pa
 
     worker.end(signal.SIGTERM)
     expect(page.locator("#trouble")).to_contain_text("Cannot update. The worker does not answer.")
-    snap(page, "worker-away")
+    snap(page, "worker-unavailable")
 
 
 def test_a_stale_edit_is_refused_and_a_saved_one_keeps_the_other_fields(system, page):
