@@ -12,6 +12,7 @@ from blending.budget import Budget
 from blending.drift.exposure import Drift, DriftMonitor
 from blending.evaluation.estimators import Estimate, Evaluation, evaluate, sweep
 from blending.evaluation.logged import CannotEvaluate, LoggedSlate
+from blending.personalized import PersonalizedBudget
 
 __all__ = [
     "BlendedSlate",
@@ -22,6 +23,7 @@ __all__ = [
     "Estimate",
     "Evaluation",
     "LoggedSlate",
+    "PersonalizedBudget",
     "blend",
     "evaluate",
     "expected_counts",

@@ -93,8 +93,8 @@ def blend(
     `options` are passed to the strategy: protect, lambda_, pins, temperature or weights. Raises
     ValueError if an argument is invalid.
     """
-    rows = _read_rows(scores, content_types, item_ids)
-    size = _checked_size(slate_size)
+    rows = read_rows(scores, content_types, item_ids)
+    size = checked_size(slate_size)
     if request_id is None:
         request_id = secrets.token_hex(16) if seed is None else ""
     random = RequestRandom(0 if seed is None else seed, label(request_id))
@@ -117,7 +117,7 @@ def propensities(
     or even, whose propensities need no scores. Raises ValueError if an argument is invalid.
     """
     check_needs_no_scores(strategy)
-    size = _checked_size(slate_size)
+    size = checked_size(slate_size)
     shares = Budget(budget)
     sizes = {canonical_name(label(name)): operator.index(n) for name, n in pool_sizes.items()}
     if any(n < 0 for n in sizes.values()):
@@ -144,13 +144,13 @@ def expected_counts(
     return {name: round(float(table.sum()), 10) for name, table in tables.items()}
 
 
-def _checked_size(slate_size: int) -> int:
+def checked_size(slate_size: int) -> int:
     if slate_size not in range(1, MAX_POSITIONS + 1):
         raise ValueError(f"slate_size is {slate_size!r}, but must be from 1 to {MAX_POSITIONS}")
     return int(slate_size)
 
 
-def _read_rows(
+def read_rows(
     scores: Iterable[Any], content_types: Iterable[Any], item_ids: Iterable[Hashable] | None
 ) -> list[_Row]:
     values, types = _as_list(scores), _as_list(content_types)

@@ -34,7 +34,10 @@ class Budget(Mapping[str, float]):
     def __init__(self, weights: Mapping[Any, Any] | str) -> None:
         exact = read_weights(weights)
         total = sum(exact.values())
-        self._shares = {name: float(exact[name] / total) for name in sorted(exact)}
+        self._set_shares({name: float(exact[name] / total) for name in sorted(exact)})
+
+    def _set_shares(self, shares: dict[str, float]) -> None:
+        self._shares = shares
         self.positive = tuple((name, share) for name, share in self._shares.items() if share)
         self.never_shown = tuple(name for name, share in self._shares.items() if not share)
 
@@ -49,6 +52,16 @@ class Budget(Mapping[str, float]):
 
     def __repr__(self) -> str:
         return f"Budget({self._shares!r})"
+
+
+def exact_budget(shares: dict[str, float]) -> Budget:
+    """Return a budget of exactly these shares, without parsing or rescaling them.
+
+    The names must be canonical and sorted, and the shares must sum to one within rounding.
+    """
+    budget = Budget.__new__(Budget)
+    budget._set_shares(shares)
+    return budget
 
 
 def read_weights(written: Mapping[Any, Any] | str) -> dict[str, Fraction]:

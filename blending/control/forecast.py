@@ -38,6 +38,31 @@ class Forecast:
         return counts / self._positions
 
 
+def counts_by_request(
+    pools: Floats, lengths: Floats, probabilities: Floats, strategy: str
+) -> Floats:
+    """Return each type's expected count as [request, type]. Probabilities may differ by request.
+
+    Where a pool can run out under multinomial blending, one slate is simulated and its steps'
+    probabilities are summed. That is unbiased, so it suits sums over many requests.
+    """
+    drawn = np.minimum(lengths, pools.sum(axis=1))
+    probabilities = np.broadcast_to(probabilities, pools.shape)
+    counts = _quotas(pools, drawn, probabilities)
+    rows = ((pools > 0) & (pools < drawn[:, None])).any(axis=1)
+    if strategy == "multinomial" and rows.any():
+        left, rates, drawn = pools[rows], probabilities[rows], drawn[rows]
+        sums, random = np.zeros_like(left), np.random.default_rng(0)
+        for position in range(int(drawn.max())):
+            live = rates * (left > 0) * (position < drawn)[:, None]
+            steps = live / np.maximum(live.sum(axis=1, keepdims=True), 1e-300)
+            sums += steps
+            kinds = (steps.cumsum(axis=1) > random.random((len(left), 1))).argmax(axis=1)
+            left[np.arange(len(left)), kinds] -= 1
+        counts[rows] = sums
+    return counts
+
+
 def _quotas(pools: Floats, drawn: Floats, probabilities: Floats) -> Floats:
     """Return each type's expected count under even blending, one row per request."""
     whole = pools == 0

@@ -1,7 +1,7 @@
 """Detect when a content type's served share leaves its tolerance band, and find the cause."""
 
 from collections.abc import Container, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -13,7 +13,7 @@ from blending.names import canonical_name, label
 from blending.portable import Floats
 
 Direction = Literal["under", "over"]
-Cause = Literal["supply", "visibility", "sampling", "ranker"]
+Cause = Literal["supply", "visibility", "sampling", "ranker", "personalization"]
 _Amount = TypeVar("_Amount", float, Floats)
 
 # A share of 0 has no band, and a bet against an edge of 0 could lose without limit.
@@ -36,6 +36,7 @@ class _Totals(NamedTuple, Generic[_Amount]):
     # The three parts of the gap `served - budgeted`, by cause.
     supply_gap: _Amount
     sampling_gap: _Amount
+    # What the strategy meant to serve beyond that: another ranker's choice, or personalisation's.
     ranker_gap: _Amount
 
 
@@ -109,10 +110,13 @@ class DriftMonitor:
         budget: Mapping[str, float],
         tolerance: float,
         protected: Container[str] | None = None,
+        unpersonalized: Mapping[str, Floats] | None = None,
     ) -> list[Drift]:
         """Do the work of `update` on arguments that are already validated. This is not public.
 
         With `protected`, the budget is only a lower bound, and applies only to those types.
+        For personalised slates, `unpersonalized` has the counts that the plain budget would expect.
+        Only their gap from the budget is then due to supply.
         """
         if not lengths.any():
             return []
@@ -132,15 +136,18 @@ class DriftMonitor:
             # This is the strategy's expected count. For a strategy that ignores the budget, it is
             # the served count.
             meant = count if promised is None else promised.get(name, zeros)
+            allowed = share * lengths if promised is None else meant
+            if unpersonalized is not None:
+                allowed = unpersonalized.get(name, zeros)
             totals = np.column_stack(
                 _Totals(
                     slates=ones,
                     positions=lengths,
                     served=count,
                     budgeted=share * lengths,
-                    supply_gap=zeros if promised is None else meant - share * lengths,
+                    supply_gap=allowed - share * lengths,
                     sampling_gap=count - meant,
-                    ranker_gap=count - share * lengths if promised is None else zeros,
+                    ranker_gap=meant - allowed,
                 )
             )
             highest = (share * (1 + tolerance) or _HIDDEN_TYPE_EDGE) if name in budget else 1.0
@@ -164,6 +171,10 @@ class DriftMonitor:
                     drifts += [_drift(name, direction, crossing) for crossing in crossings]
             if name not in budget and not (self.under[name].firing or self.over[name].firing):
                 del self.under[name], self.over[name]
+        if unpersonalized is not None:
+            drifts = [
+                replace(d, cause="personalization") if d.cause == "ranker" else d for d in drifts
+            ]
         return sorted(drifts, key=lambda drift: drift.index)
 
     def _new_cause(

@@ -1,8 +1,8 @@
 """Inverse propensity scoring (IPS) for slates, in one pass and in bounded memory."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress, islice
 from typing import Any
 
@@ -44,6 +44,11 @@ _NO_SUPPORT = (
     "the log has no support for {:.2%} of the target's positions, because even blending "
     "never shows a type more often than its quota rounded up, nor less often than rounded down; "
     "the estimate leaves those positions out, and is too low"
+)
+_NO_PERSONAL_SUPPORT = (
+    "the log has no support for {:.2%} of the target's positions ({}), because personalised "
+    "requests never show those items there; the estimate leaves them out, and is too low. "
+    "Multinomial blending with personalize below 1 supports every budget"
 )
 _NO_WHOLE_SLATES = (
     "the log has no support for some of the target's whole slates, whose counts it never shows "
@@ -93,6 +98,8 @@ class Evaluation:
     #: The fraction of the target's positions that a log of even blending never shows, and that the
     #: estimates therefore leave out. Above 1%, no estimate is `reliable`.
     unsupported: float = 0.0
+    #: `unsupported`, divided among the content types whose items the log lacks there.
+    unsupported_by_type: Mapping[str, float] = field(default_factory=dict)
 
 
 class IpsAccumulator:
@@ -109,7 +116,9 @@ class IpsAccumulator:
         self._slates = np.zeros(USER_GROUPS)
         self._logged = 0.0
         self._expected_squares = 0.0
-        self._unsupported_positions = self._unsupported_slates = 0.0
+        self._unsupported_by_type: defaultdict[str, float] = defaultdict(float)
+        self._unsupported_slates = 0.0
+        self._is_personalized = False
         self._unknown_types: set[str] | None = None
         self.exclusions: Counter[tuple[Exclusion, str]] = Counter()
 
@@ -164,7 +173,9 @@ class IpsAccumulator:
         squares = [overlap(slate, target).square_weight or 1.0 for slate in sample]
         self._expected_squares += len(usable) * float(np.mean(squares))
         positions, whole_slates = unsupported_sums(usable, target)
-        self._unsupported_positions += positions
+        for name, fraction in positions.items():
+            self._unsupported_by_type[name] += fraction
+        self._is_personalized |= any(slate.personalized for slate in usable)
         self._unsupported_slates += whole_slates
         return log, wanted
 
@@ -196,8 +207,15 @@ class IpsAccumulator:
             )
         if not self._earned:
             raise CannotEvaluate("none of the usable slates earned any reward")
-        logged, unsupported = self._logged / slates, round(self._unsupported_positions / slates, 12)
-        if unsupported:
+        logged, unsupported = (
+            self._logged / slates,
+            round(sum(self._unsupported_by_type.values()) / slates, 12),
+        )
+        by_type = {n: round(s / slates, 12) for n, s in sorted(self._unsupported_by_type.items())}
+        if unsupported and self._is_personalized:
+            where = ", ".join(f"{name} {fraction:.2%}" for name, fraction in by_type.items())
+            notes.insert(0, _NO_PERSONAL_SUPPORT.format(unsupported, where))
+        elif unsupported:
             notes.insert(0, _NO_SUPPORT.format(unsupported))
         distrusted: tuple[str, ...] = ()
         if unsupported > _MAX_UNSUPPORTED:
@@ -210,7 +228,14 @@ class IpsAccumulator:
             for name, each in estimators.items()
         }
         return Evaluation(
-            default.estimate, default.interval, estimators, logged, slates, notes, unsupported
+            default.estimate,
+            default.interval,
+            estimators,
+            logged,
+            slates,
+            notes,
+            unsupported,
+            by_type,
         )
 
     def _notes_on_exclusions(self, slates: int) -> list[str]:
@@ -262,7 +287,7 @@ class IpsAccumulator:
         means = weights.sum(axis=1) / np.maximum(filled.sum(axis=1), 1)
         allowance = 0.02 + 5 * float(np.sqrt(jackknife_variance(means[1:])))
         if WEIGHTINGS[weighting] == DEFAULT_ESTIMATOR:
-            allowance += self._unsupported_positions / slates[0]
+            allowance += sum(self._unsupported_by_type.values()) / slates[0]
         reliable = effective >= LEAST_EFFECTIVE_SAMPLES and means[0] > 1 - allowance
         return Estimate(
             *with_interval(sum(values.values(), 0 * slates)),

@@ -38,6 +38,8 @@ class LoggedSlate:
     budget: Mapping[str, float]
     #: The user's id, or the request's if there is no user. One unit's slates may be correlated.
     unit: str
+    #: Whether `budget` holds this request's personalised shares.
+    personalized: bool = False
 
     @classmethod
     def from_impression(
@@ -61,6 +63,7 @@ class LoggedSlate:
             policy["strategy"],
             policy.get("probabilities") or policy["budget"],
             impression.get("user_id") or impression["request_id"],
+            bool(policy.get("personalize")),
         )
 
 
@@ -78,7 +81,8 @@ def exclusion_reason(slate: LoggedSlate, target: Budget) -> tuple[Exclusion, str
     # Softmax can draw any type that is not hidden, but blending draws only types with a share.
     unnamed_share = 1.0 if slate.strategy == "softmax" else 0.0
     for name in drawn:
-        if not logged.get(name, unnamed_share):
+        # A personalised share of 0 is a gap in the support, which is measured and reported.
+        if not logged.get(name, unnamed_share) and not (slate.personalized and name in logged):
             return "never_shown", name
     kept_ranker_order = (
         slate.strategy == "at_least" and min(slate.step_probabilities, default=1) == 1

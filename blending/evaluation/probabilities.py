@@ -125,38 +125,56 @@ class Overlap(NamedTuple):
     # The expected square of the item-position weights. Observed weights look even in exactly those
     # samples that miss the rare large ones, whereas this value does not depend on the sample.
     square_weight: float
-    # The fraction of the target's positions with an item that the logging policy never puts there.
-    unsupported: float
+    # By type, the fraction of all the target's positions that hold an item which the logging
+    # policy never puts there.
+    unsupported: dict[str, float]
 
 
 def overlap(slate: LoggedSlate, target: Target) -> Overlap:
     """Return the overlap of the logging policy and the target, for this slate's request."""
     if slate.strategy == "softmax":
-        return Overlap(1.0, 0.0)
+        return Overlap(1.0, {})
     logged = _tables(slate, slate.budget, "even" if slate.strategy == "even" else "multinomial")
-    squares = missing = positions = 0.0
+    squares = positions = 0.0
+    missing = {}
     for name, table in _tables(slate, *target).items():
-        under, known = np.zeros_like(table), logged[name][: len(table), : table.shape[1]]
+        under = np.zeros_like(table)
+        known = logged.get(name, under)[: len(table), : table.shape[1]]
         under[: len(known), : known.shape[1]] = known
         squares += np.divide(table**2, under, out=np.zeros_like(table), where=under > 0).sum()
-        missing += table[under == 0].sum()
+        missing[name] = table[under == 0].sum()
         positions += table.sum()
-    return Overlap(squares / positions, missing / positions) if positions else Overlap(1.0, 0.0)
+    if not positions:
+        return Overlap(1.0, {})
+    return Overlap(squares / positions, {n: float(m / positions) for n, m in missing.items() if m})
 
 
-def unsupported_sums(slates: Sequence[LoggedSlate], target: Target) -> tuple[float, float]:
-    """Return the unsupported fractions of the target's positions and of its whole slates.
+def unsupported_sums(
+    slates: Sequence[LoggedSlate], target: Target
+) -> tuple[dict[str, float], float]:
+    """Return the unsupported fractions of the target's positions, by type, and of its whole slates.
 
-    Each fraction is summed over `slates`. Only slates logged under even blending contribute.
+    Each fraction is summed over `slates`. Only two kinds of slate leave such gaps: those of even
+    blending, and personalised ones in which a type had no share.
     """
-    alike: defaultdict[Supply, list[LoggedSlate]] = defaultdict(list)
+    alike: defaultdict[tuple[str, Supply, Supply], list[LoggedSlate]] = defaultdict(list)
     for slate in slates:
-        if slate.strategy == "even":
-            alike[logged_supply(slate.pool_sizes, slate.budget, slate.slate_size)].append(slate)
-    positions = whole_slates = 0.0
-    for supply, (slate, *others) in alike.items():
-        positions += (1 + len(others)) * float(overlap(slate, target).unsupported)
-        whole_slates += (1 + len(others)) * _unsupported_counts(supply, slate, target)
+        if slate.strategy == "even" or (slate.personalized and 0 in slate.budget.values()):
+            logged, wanted = (
+                logged_supply(slate.pool_sizes, budget, slate.slate_size)
+                for budget in (slate.budget, target.budget)
+            )
+            alike[slate.strategy, logged, wanted].append(slate)
+    positions: defaultdict[str, float] = defaultdict(float)
+    whole_slates = 0.0
+    for (strategy, logged, _), (slate, *others) in alike.items():
+        unsupported = overlap(slate, target).unsupported
+        for name, fraction in unsupported.items():
+            positions[name] += (1 + len(others)) * fraction
+        if strategy == "even":
+            whole_slates += (1 + len(others)) * _unsupported_counts(logged, slate, target)
+        elif unsupported:
+            whole_slates += 1 + len(others)
     return positions, whole_slates
 
 

@@ -27,18 +27,32 @@ class PropensityTables(NamedTuple):
 
 def _tables_for(supply: Supply) -> PropensityTables:
     shares, pool_sizes, length = supply
-    tables = _compute([share for _, share in shares], pool_sizes, length)
-    counts = round_significant(np.array([table.sum() for table in tables])).tolist()
-    rounded = [round_significant(table) for table in tables]
-    for table in rounded:
-        table.flags.writeable = False
-    names = [name for name, _ in shares]
+    weights = [share for _, share in shares]
+    if min(pool_sizes) >= length:
+        # Each type's table then depends only on its own share. Personalised requests combine a
+        # few shares in many ways, so those tables are cached by themselves.
+        parts = [_FULL_POOL_TABLES[*odds, length] for odds in _hit_and_miss(weights)]
+    else:
+        parts = [_rounded(table) for table in _with_short_pools(weights, pool_sizes, length)]
+    names, (rounded, counts) = [name for name, _ in shares], zip(*parts, strict=True)
     return PropensityTables(
         MappingProxyType(dict(zip(names, rounded, strict=True))),
         MappingProxyType(dict(zip(names, counts, strict=True))),
     )
 
 
+def _rounded(table: Floats) -> tuple[Floats, float]:
+    """Return the table as it is logged, and the expected count that it sums to."""
+    rounded = round_significant(table)
+    rounded.flags.writeable = False
+    return rounded, float(round_significant(np.array(table.sum())))
+
+
+_FULL_POOL_TABLES: BoundedCache[tuple[float, float, int], tuple[Floats, float]] = BoundedCache(
+    lambda key: _rounded(_closed_form([key[:2]], key[2])[0]),
+    lambda _, part: part[0].nbytes + _BYTES_PER_TYPE,
+    8 * 2**20,
+)
 MULTINOMIAL_TABLES = BoundedCache(
     _tables_for,
     lambda _, tables: sum(table.nbytes + _BYTES_PER_TYPE for table in tables.by_type.values()),
@@ -46,13 +60,13 @@ MULTINOMIAL_TABLES = BoundedCache(
 )
 
 
-def _compute(shares: list[float], pool_sizes: tuple[int, ...], length: int) -> list[Floats]:
-    """Return one [rank, position] table per pool, in closed form if no pool can run out."""
+def _with_short_pools(
+    shares: list[float], pool_sizes: tuple[int, ...], length: int
+) -> list[Floats]:
+    """Return one [rank, position] table per pool, where at least one pool can run out."""
     short = [index for index, size in enumerate(pool_sizes) if size < length]
     deep = [index for index, size in enumerate(pool_sizes) if size >= length]
     deep_shares = [shares[index] for index in deep]
-    if not short:
-        return list(_closed_form(deep_shares, length))
 
     # Pools that cannot run out are merged into one for the race. The closed form then divides the
     # merged pool's positions among them.
@@ -66,20 +80,25 @@ def _compute(shares: list[float], pool_sizes: tuple[int, ...], length: int) -> l
     if len(deep) == 1:
         tables[deep[0]] = raced[-1]
     elif deep:
-        tables.update(zip(deep, _divide(raced[-1], _closed_form(deep_shares, length)), strict=True))
+        within = _closed_form(_hit_and_miss(deep_shares), length)
+        tables.update(zip(deep, _divide(raced[-1], within), strict=True))
     return [tables[index] for index in range(len(shares))]
 
 
-def _closed_form(shares: list[float], length: int) -> Floats:
+def _hit_and_miss(shares: list[float]) -> list[tuple[float, float]]:
+    """Return each type's probability of being drawn, and of not being drawn."""
+    total = math.fsum(shares)
+    # Summing the other shares avoids the loss of precision in 1 - p.
+    return [(share / total, math.fsum([*shares, -share]) / total) for share in shares]
+
+
+def _closed_form(odds: list[tuple[float, float]], length: int) -> Floats:
     """Return the propensities as [type, rank, position], for pools that cannot run out.
 
     This is the paper's binom(position, p).pmf(rank) * p, computed by Pascal's rule.
     """
-    total = math.fsum(shares)
-    hit = np.array([[share / total] for share in shares])
-    # Summing the other shares avoids the loss of precision in 1 - p.
-    miss = np.array([[math.fsum([*shares, -share]) / total] for share in shares])
-    by_position = np.zeros((length, len(shares), length))
+    hit, miss = np.array(odds).T[..., None]
+    by_position = np.zeros((length, len(odds), length))
     by_position[0, :, :1] = hit
     for position in range(1, length):
         above = by_position[position - 1]

@@ -58,7 +58,7 @@ class BlendAgent:
         for record in records:
             try:
                 request_id, impression, unscored = blend_record(
-                    record.value, policies, seed, record.timestamp
+                    record.value, policies, seed, record.timestamp, self.policies.personalizer
                 )
             except Exception as error:
                 chunk.rejected.append((record, as_invalid_record(error)))

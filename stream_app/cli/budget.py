@@ -49,6 +49,9 @@ def budget() -> None:
 @click.option("--temperature", metavar="X", help="For softmax: higher values are more random.")
 @click.option("--hold/--no-hold", default=None, help="Compensate for requests that lack a type.")
 @click.option("--hold-cap", metavar="X", help="For hold: sample a type at up to X times its share.")
+@click.option(
+    "--personalize", metavar="X", help="From 0 to 1: how far a request's shares follow its scores."
+)
 @click.option("--no-arms", "end_experiment", is_flag=True, help="End the scope's experiment.")
 @click.option(
     "--propensity-matrix/--no-propensity-matrix",
@@ -67,6 +70,7 @@ def set_(scope: str, shares: tuple[str, ...], end_experiment: bool, **options: A
       slateblend budget set '*' "Music = 70%, podcast = 30%, video = 0"
       slateblend budget set home/de --slate-size 20 --strategy score
       slateblend budget set home --strategy even --hold
+      slateblend budget set home --strategy even --personalize 1
     """
     from stream_app.policy.scopes import canonical_scope
 

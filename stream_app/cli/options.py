@@ -21,13 +21,17 @@ class KindName(click.Choice[str]):
 
 
 def budget_or_policy(
-    budget: str | None, policy_file: str | None, strategy: str | None = None
+    budget: str | None,
+    policy_file: str | None,
+    strategy: str | None = None,
+    personalize: str | None = None,
 ) -> "PolicySet":
     """Return the policies from --budget or --policy. Exactly one of the two must be given."""
     if (budget is None) == (policy_file is None):
         raise click.UsageError("Give either --budget or --policy")
-    if strategy and policy_file:
-        raise click.UsageError("--strategy goes with --budget; a policy names its own")
+    if (strategy or personalize) and policy_file:
+        option = "--strategy" if strategy else "--personalize"
+        raise click.UsageError(f"{option} goes with --budget; a policy names its own")
 
     from stream_app.policy.document import policy_from
     from stream_app.policy.file import read_policies
@@ -36,26 +40,44 @@ def budget_or_policy(
     if policy_file is not None:
         return PolicySet(read_policies(policy_file, lone_policy_allowed=True))
     shares = budget_policy(budget or "").budget
-    return PolicySet({EVERYWHERE: policy_from({"budget": shares, "strategy": strategy})})
+    policy = policy_from({"budget": shares, "strategy": strategy, "personalize": personalize})
+    if policy.personalize and not policy.personalizes:
+        raise click.UsageError("--personalize needs the strategy multinomial or even")
+    return PolicySet({EVERYWHERE: policy})
 
 
 def corrected(policies: "PolicySet", probabilities: str) -> "PolicySet":
-    """Return the policies with these sampling probabilities as the correction of `hold`.
+    """Return the policies with these sampling probabilities in force, to replay logged slates.
 
-    They apply to every policy and arm that has `hold` and the same content types. Raises
-    click.UsageError if there is none.
+    They apply to every policy and arm that has `hold` or `personalize`, and the same content
+    types. Raises click.UsageError if there is none.
     """
-    from blending.budget import Budget
+    from blending.budget import Budget, exact_budget
 
-    shares = budget_policy(probabilities).shares
+    given = budget_policy(probabilities)
+    drawn = dict(given.shares.positive).keys()
+
+    def correction(policy: "Policy") -> Budget | None:
+        budgeted = dict(policy.shares.positive).keys()
+        if policy.personalizes and drawn <= budgeted:
+            # Rescaling logged shares could change their last digits.
+            is_logged = abs(sum(given.budget.values()) - 1) < 1e-9
+            shares = given.budget if is_logged else given.shares
+            return exact_budget({name: float(shares.get(name, 0)) for name in policy.shares})
+        if policy.holds and drawn == budgeted:
+            return Budget(dict.fromkeys(policy.shares, 0) | dict(given.shares))
+        return None
+
     corrections = {
-        (scope, arm, policy.version): Budget(dict.fromkeys(policy.shares, 0) | dict(shares))
+        (scope, arm, policy.version): shares
         for scope, whole in policies.policies.items()
         for arm, policy in [(None, whole), *whole.arm_policies.items()]
-        if policy.holds and dict(policy.shares.positive).keys() == dict(shares.positive).keys()
+        if (shares := correction(policy))
     }
     if not corrections:
-        raise click.UsageError("--probabilities needs a --policy with hold, and the same types")
+        raise click.UsageError(
+            "--probabilities needs a --policy with hold or personalize, and the same types"
+        )
     return policies.with_corrections(corrections)
 
 

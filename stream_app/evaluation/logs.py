@@ -41,6 +41,7 @@ class _Policy(msgspec.Struct, gc=False):
     scope: str | None = None
     version: str | None = None
     arm: str | None = None
+    personalize: float | None = None
 
 
 class LoggedImpression(msgspec.Struct, gc=False):
@@ -136,6 +137,7 @@ class JoinedLog:
                 impression.policy.strategy,
                 impression.policy.probabilities or {},
                 str(impression.user_id or request),
+                bool(impression.policy.personalize),
             )
             yield impression, slate
 

@@ -25,6 +25,11 @@ def check_targets(policies: Mapping[str, Policy]) -> None:
     for policy in policies.values():
         if policy.arms:
             raise UserError("the target has arms: evaluate one arm's budget at a time")
+        if policy.personalizes:
+            raise UserError(
+                "the target is personalised, so its shares depend on scores that were not logged: "
+                "try it with `slateblend compare`, or in an A/B test"
+            )
         if policy.holds:
             raise UserError(
                 "the target has hold, whose probabilities change with the supply: remove hold, "

@@ -55,6 +55,7 @@ class _Event(msgspec.Struct, Generic[Candidates], gc=False):
     timestamp: OptionalScalar = None
     slate_size: OptionalScalar = None
     context: Raw | UnsetType = UNSET
+    ranker_version: Annotated[Raw, fields.accepts("string", "number", "null")] | UnsetType = UNSET
 
 
 # Go writes null for an empty slice.
@@ -76,11 +77,14 @@ class Request(NamedTuple):
     slate_size: int | None
     context: Raw | UnsetType
     candidates: list[Candidate]
+    #: Left undecoded, since only a personalised policy may reject a record over it.
+    ranker_version: Raw | UnsetType
 
 
 _clean = RecordDecoder(_Event[list[Candidate]])
 _numbered = RecordDecoder(_Event[list[_NumberedCandidate]])
 _written = RecordDecoder(CandidatesEvent)
+_any_value = RecordDecoder(object)
 
 
 def read_request(payload: bytes | None) -> Request:
@@ -105,7 +109,17 @@ def read_request(payload: bytes | None) -> Request:
         _read_slate_size(event.slate_size),
         passed_through(event.context),
         candidates,
+        event.ranker_version,
     )
+
+
+def read_ranker_version(request: Request) -> str | None:
+    """Return the request's `ranker_version` as text. Raises InvalidRecord."""
+    if request.ranker_version is UNSET:
+        return None
+    text = bytes(request.ranker_version)
+    value = _any_value.decode_clean(text) or _any_value.decode(text)
+    return fields.read_optional_id(value, "ranker_version")
 
 
 def blank_type(request: Request) -> InvalidRecord:

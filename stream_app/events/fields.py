@@ -17,7 +17,7 @@ from stream_app.limits import MAX_ID_CHARACTERS
 _NO_NUMBER = frozenset({"", "null", "none", "na", "n/a"})
 
 
-def _accepts(*json_types: str) -> Meta:
+def accepts(*json_types: str) -> Meta:
     """Return an annotation that lists a field's JSON types, for the JSON Schema only.
 
     The `read_*` functions below do the validation, because they give better messages.
@@ -25,8 +25,8 @@ def _accepts(*json_types: str) -> Meta:
     return Meta(extra_json_schema={"type": list(json_types), "maxLength": MAX_ID_CHARACTERS})
 
 
-Scalar = Annotated[Any, _accepts("string", "number")]
-OptionalScalar = Annotated[Any, _accepts("string", "number", "null")]
+Scalar = Annotated[Any, accepts("string", "number")]
+OptionalScalar = Annotated[Any, accepts("string", "number", "null")]
 # Lua cannot tell an empty array from an empty object, and writes {}.
 EmptyObject = Annotated[dict[str, Any], Meta(max_length=0)]
 CleanText = Annotated[str, Meta(min_length=1, max_length=MAX_ID_CHARACTERS)]

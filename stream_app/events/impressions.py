@@ -1,7 +1,7 @@
 """The impression record: a slate as it was served, with its policy and propensities."""
 
 from datetime import datetime
-from typing import Annotated
+from typing import Annotated, Literal
 
 import msgspec
 from msgspec import UNSET, Meta, Raw, UnsetType
@@ -47,7 +47,18 @@ class AppliedPolicy(msgspec.Struct, frozen=True):
         Annotated[str, Meta(description="A digest of the arms and their traffic.")] | UnsetType
     ) = UNSET
     probabilities: (
-        Annotated[dict[str, float], Meta(description="Under hold: the sampling probabilities.")]
+        Annotated[
+            dict[str, float],
+            Meta(description="Under hold or personalize: the shares that the slate was drawn by."),
+        ]
+        | UnsetType
+    ) = UNSET
+    personalize: float | UnsetType = UNSET
+    priced_by: (
+        Annotated[
+            Literal["ranks", "scores"],
+            Meta(description="Under personalize: absent if the request got the common shares."),
+        ]
         | UnsetType
     ) = UNSET
 
@@ -69,3 +80,4 @@ class Impression(msgspec.Struct, gc=False):
     items: list[Item]
     context: Raw | UnsetType = UNSET
     propensity_matrix: list[PropensityRow] | UnsetType | None = UNSET
+    ranker_version: Annotated[str, Meta(description="Only under personalize.")] | UnsetType = UNSET

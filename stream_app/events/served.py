@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
+from decimal import Decimal
 from functools import lru_cache
 from typing import Annotated, Any, Generic, NamedTuple, TypeVar
 
@@ -64,7 +65,9 @@ class LoggedPolicy:
     tolerance: float | None = None
     protect: tuple[str, ...] | None = None
     split: str = ""
-    holds: bool = False
+    #: Whether the slate was drawn by shares other than the budget's, under hold or personalize.
+    has_probabilities: bool = False
+    personalized: bool = False
     made_without_policy: bool = False
 
 
@@ -88,6 +91,7 @@ class ServedSlate(NamedTuple):
 _clean = RecordDecoder(_Event[list[_CleanItem], dict[CleanText, float]])
 _written = RecordDecoder(ServedEvent)
 _any_value = RecordDecoder(object)
+_decode_fields = msgspec.json.Decoder(dict[str, Raw]).decode
 _decode_pool_sizes = msgspec.json.Decoder(dict[str, Annotated[int, Meta(ge=0)]]).decode
 _UNKNOWN_POLICY = LoggedPolicy()
 
@@ -116,7 +120,7 @@ def read_served(payload: bytes | None) -> ServedSlate:
         item_ids,
         content_types,
         None if event.expected_counts is None else _read_expected(event.expected_counts),
-        _read_pool_sizes(event.pool_sizes) if policy.holds else None,
+        _read_pool_sizes(event.pool_sizes) if policy.has_probabilities else None,
     )
 
 
@@ -169,7 +173,23 @@ def _read_pool_sizes(text: Raw | UnsetType) -> dict[str, int]:
 def _read_policy(text: Raw | UnsetType) -> LoggedPolicy:
     if text is UNSET or len(text) > MAX_POLICY_BYTES:
         return _UNKNOWN_POLICY
-    return _POLICIES[bytes(text)]
+    key = bytes(text)
+    if b'"personalize"' in key:
+        key = _without_own_shares(key)
+    return _POLICIES[key]
+
+
+def _without_own_shares(text: bytes) -> bytes:
+    """Drop what varies between personalised requests, so that they share a cache entry."""
+    try:
+        written = _decode_fields(text)
+    except msgspec.ValidationError:
+        return text
+    for name in ("version", "priced_by"):
+        written.pop(name, None)
+    if "probabilities" in written:
+        written["probabilities"] = Raw(b"{}")
+    return msgspec.json.encode(written)
 
 
 def _parse_policy(text: bytes) -> LoggedPolicy:
@@ -197,7 +217,9 @@ def _parse_policy(text: bytes) -> LoggedPolicy:
         if isinstance(protect, list)
         else None,
         fields.read_optional_id(written.get("split"), "policy.split") or "",
-        holds=isinstance(written.get("probabilities"), dict),
+        has_probabilities=isinstance(written.get("probabilities"), dict),
+        personalized=isinstance(written.get("personalize"), int | Decimal)
+        and written["personalize"] > 0,
         made_without_policy=(scope, strategy, weights) == (None, "score", {}),
     )
 

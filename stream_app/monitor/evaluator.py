@@ -15,6 +15,7 @@ from stream_app.alerts.tracker import AlertTracker
 from stream_app.config.settings import Settings
 from stream_app.events.alerts import Alert, Kind
 from stream_app.monitor.hold import HoldUpdater
+from stream_app.monitor.prices import PriceUpdater
 from stream_app.store.alerts import AlertStore, Checkpoint
 from stream_app.store.client.connection import Keyspace
 from stream_app.store.policies.watcher import PolicyWatcher
@@ -28,7 +29,7 @@ log = structlog.get_logger()
 
 
 class RuleEvaluator:
-    """Runs every alert rule and the `hold` updater, and saves their state in one transaction."""
+    """Runs every alert rule and the two controllers, and saves their state in one transaction."""
 
     def __init__(
         self,
@@ -44,8 +45,10 @@ class RuleEvaluator:
         self._policies, self._partitions, self._receivers = policies, partitions, receivers
         self._tracker = AlertTracker(settings.resolve_seconds)
         hold_updater = self._hold_updater = HoldUpdater(settings.hold_lapse_seconds)
+        self.price_updater = PriceUpdater(keyspace, settings.hold_lapse_seconds)
         self._rules: list[Rule] = [
             hold_updater,
+            self.price_updater,
             BudgetDriftRule(hold_updater.hold_states),
             EngagementDropRule(settings, TallyReader(keyspace)),
             NoTrafficRule(settings.no_traffic_seconds),
@@ -83,6 +86,7 @@ class RuleEvaluator:
             self._store.load(self._tables)
             self._loaded_at = now
             self._hold_updater.forget()
+            self.price_updater.forget()
         # Read before the evidence, so that the evidence covers at least this much.
         watermark = self._tallies.watermark(self._partitions())
         # An engagement's impression may still be in the backlog, so its wait normally ends by the

@@ -1,8 +1,6 @@
 """Keeps the corrections of `hold` up to date."""
 
 import time
-import uuid
-from typing import Any
 
 import numpy as np
 from cachetools import LRUCache
@@ -11,13 +9,9 @@ from blending.control.hold import ControllerConfig, ShareController, Solution
 from stream_app.alerts.rules.rule import RuleContext
 from stream_app.alerts.tracker import AlertTracker
 from stream_app.policy.document import Policy
-from stream_app.store.alerts import Table
 from stream_app.store.corrections import (
-    EXPIRY_KEY,
-    CorrectionExpiry,
     HoldState,
-    expiry_table,
-    hold_states_table,
+    published_hold_states,
 )
 from stream_app.store.tallies.layout import series_id
 
@@ -30,7 +24,6 @@ _SOLVING_SECONDS = 0.2
 _MOST_AT_ONCE = 500
 # Corrections are rate-limited, as each invalidates part of every blend worker's propensity cache.
 _LEAST_SECONDS_IN_FORCE = 0.5
-_RENEWALS_PER_LAPSE = 10
 
 
 class HoldUpdater:
@@ -41,8 +34,8 @@ class HoldUpdater:
 
     def __init__(self, lapse_seconds: float) -> None:
         self._lapse = lapse_seconds
-        self.hold_states, self._expiries = hold_states_table(), expiry_table()
-        self.tables: list[Table[Any]] = [self.hold_states, self._expiries]
+        self._published = published_hold_states()
+        self.hold_states, self.tables = self._published.rows, self._published.tables
         # The controllers are not stored: a new leader keeps the corrections, and relearns the
         # supply.
         self._controllers: LRUCache[SeriesKey, ShareController] = LRUCache(
@@ -77,7 +70,7 @@ class HoldUpdater:
         for series in list(self._due):
             if time.monotonic() < deadline:
                 self._update(*series, context)
-        self._renew(context)
+        self._published.renew(context.watermark, self._lapse)
 
     def _controller(self, series: SeriesKey, policy: Policy) -> ShareController:
         config = ControllerConfig(policy.shares, policy.strategy, policy.hold_cap, policy.tolerance)
@@ -110,18 +103,6 @@ class HoldUpdater:
                 solution.requests,
             )
             self.hold_states.put(key, HoldState(scope, arm, policy.version, *figures, since))
-
-    def _renew(self, context: RuleContext) -> None:
-        """Extend the time at which the corrections expire.
-
-        It counts from the watermark, so that the corrections of a lagging monitor lapse.
-        """
-        expiry = self._expiries.get(EXPIRY_KEY) or CorrectionExpiry("", 0)
-        until = max(expiry.until, context.watermark + self._lapse)
-        if self.hold_states.changed:
-            self._expiries.put(EXPIRY_KEY, CorrectionExpiry(uuid.uuid4().hex, until))
-        elif until - expiry.until > self._lapse / _RENEWALS_PER_LAPSE and any(self.hold_states):
-            self._expiries.put(EXPIRY_KEY, CorrectionExpiry(expiry.stamp, until))
 
 
 def _has_changed(solution: Solution, before: HoldState, policy: Policy) -> bool:

@@ -137,6 +137,7 @@ class Report:
             "logged": result.logged,
             "slates": result.slates,
             "unsupported": result.unsupported,
+            "unsupported_by_type": result.unsupported_by_type,
             "estimators": {name: _as_json(each) for name, each in result.estimators.items()},
             "notes": self.notes,
         }

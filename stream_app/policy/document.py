@@ -56,6 +56,9 @@ class Policy(BaseModel):
     hold_cap: float = Field(
         2.0, ge=1, le=100, description="For hold: how many times its share a type may be drawn at."
     )
+    personalize: float = Field(
+        0.0, ge=0, le=1, description="How far each request's shares follow its own scores."
+    )
     propensity_matrix: bool = Field(False, description="Log the whole matrix in each impression.")
     protect: list[str] | None = Field(None, description="For at_least: the types with a floor.")
     lambda_: float = Field(0.5, alias="lambda", ge=0, le=1, description="For mmr.")
@@ -107,14 +110,22 @@ class Policy(BaseModel):
             for name, weight in weights.items()
         }
 
-    @field_validator("slate_size", "tolerance", "lambda_", "temperature", "hold_cap", mode="before")
+    @field_validator(
+        "slate_size",
+        "tolerance",
+        "lambda_",
+        "temperature",
+        "hold_cap",
+        "personalize",
+        mode="before",
+    )
     @classmethod
     def _number(cls, written: Any) -> Any:
         if isinstance(written, bool):
             raise ValueError("should be a number")
         return written
 
-    @field_validator("tolerance", mode="before")
+    @field_validator("tolerance", "personalize", mode="before")
     @classmethod
     def _percentage(cls, written: Any) -> Any:
         if isinstance(written, str) and written.strip().endswith("%"):
@@ -190,6 +201,11 @@ class Policy(BaseModel):
     def holds(self) -> bool:
         """Return whether `hold` is on and the strategy has sampling probabilities to correct."""
         return self.hold and self.strategy in TABLES_BY_STRATEGY
+
+    @property
+    def personalizes(self) -> bool:
+        """Whether `personalize` is in effect. Like `hold`, it needs multinomial or even."""
+        return self.personalize > 0 and self.strategy in TABLES_BY_STRATEGY
 
     def make_strategy(self) -> Strategy:
         """Return the policy's strategy, configured with its options.

@@ -43,7 +43,7 @@ def corrected_version(policy: Policy, probabilities: Budget) -> str:
     return policy.version + CORRECTION_MARK + digest(dict(probabilities))
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Plan:
     """A policy prepared for serving, with everything that requests need computed in advance."""
 
@@ -60,7 +60,8 @@ class Plan:
         """Return the plan for a scope's policy and its arms, with any corrections applied."""
 
         def plan(policy: Policy, arm: str | None, arms: Mapping[str, Plan]) -> Plan:
-            correction = corrections.get((scope, arm, policy.version)) if policy.holds else None
+            is_corrected = policy.holds or policy.personalizes
+            correction = corrections.get((scope, arm, policy.version)) if is_corrected else None
             drawn_by = policy.shares if correction is None else correction
             applied = AppliedPolicy(
                 scope,
@@ -71,7 +72,8 @@ class Plan:
                 policy.tolerance,
                 (policy.strategy == "at_least" and policy.protect) or UNSET,
                 (arm and whole.split_id) or UNSET,
-                dict(drawn_by) if policy.holds else UNSET,
+                dict(drawn_by) if is_corrected else UNSET,
+                policy.personalize if policy.personalizes else UNSET,
             )
             return cls(policy, drawn_by, policy.make_strategy(), applied, arms)
 
@@ -116,6 +118,10 @@ class PolicySet:
 
     def with_corrections(self, corrections: Corrections) -> "PolicySet":
         return PolicySet(self.policies, self.replaced, self.deleted, corrections)
+
+    def with_arms(self) -> list[Policy]:
+        """Return every policy that slates may be drawn by: each arm's, or else the scope's."""
+        return [each for p in self.policies.values() for each in p.arm_policies.values() or [p]]
 
     def policy_of(self, scope: str, arm: str | None) -> Policy | None:
         """Return the policy of exactly this scope and arm, or None if there is none."""

@@ -1,6 +1,7 @@
 """Exposure, engagement and alerts, as `status --json` gives them."""
 
 import time
+from collections import defaultdict
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import Literal
@@ -14,8 +15,10 @@ from stream_app.policy.document import Policy
 from stream_app.reports.experiment import Experiment, read_experiment
 from stream_app.store.alerts import AlertStore
 from stream_app.store.client.connection import Keyspace
-from stream_app.store.corrections import CorrectionReader
+from stream_app.store.corrections import HoldState, published_hold_states
 from stream_app.store.policies.store import PolicyStore
+from stream_app.store.prices import PriceState, published_prices
+from stream_app.store.published import PublishedTable
 from stream_app.store.tallies.experiments import ExperimentReader
 from stream_app.store.tallies.layout import FINE_SECONDS, series_id
 from stream_app.store.tallies.reader import SeriesTally, TallyReader, TypeTally
@@ -53,6 +56,38 @@ class HoldStatus(msgspec.Struct, frozen=True):
     since: datetime | None = None
 
 
+class ShareSpread(msgspec.Struct, frozen=True):
+    """How one type's share varies between requests."""
+
+    standard_deviation: float
+    percentile_10: float
+    percentile_90: float
+
+
+class SegmentStatus(msgspec.Struct, frozen=True):
+    """The prices for one ranker version, and for slates of about one size."""
+
+    ranker_version: str | None
+    slate_size: int
+    # Null while it is learning. With "scores", some requests are still priced by their ranks.
+    priced_by: Literal["ranks", "scores"] | None
+    # How many sampled requests it has learnt from.
+    requests: int
+    # How many users get the plain budget, because they send much of the traffic.
+    heavy_users: int
+    spread: dict[str, ShareSpread]
+    updated_at: datetime
+
+
+class PersonalizeStatus(msgspec.Struct, frozen=True):
+    """The state of personalisation. Unless it is `active`, every request gets the same shares."""
+
+    state: Literal["learning", "active", "lapsed"]
+    strength: float
+    # Those with the most requests come first.
+    segments: list[SegmentStatus]
+
+
 class ScopeStatus(msgspec.Struct, frozen=True):
     """The exposure and engagement of one scope and arm."""
 
@@ -63,6 +98,7 @@ class ScopeStatus(msgspec.Struct, frozen=True):
     types: dict[str, TypeStatus]
     tolerance: float | None = None
     hold: HoldStatus | None = None
+    personalize: PersonalizeStatus | None = None
 
 
 class Status(msgspec.Struct, frozen=True):
@@ -102,8 +138,12 @@ def read_status(keyspace: Keyspace, seconds: float | None = None) -> Status:
     store.load([drift_states])
     last_budgets = {(series.scope, series.arm): series.budget for _, series in drift_states}
 
-    corrections = CorrectionReader(store)
-    corrections.refresh()
+    corrections, prices = published_hold_states(), published_prices()
+    corrections.refresh(store)
+    prices.refresh(store)
+    price_states: defaultdict[tuple[str, str | None], list[PriceState]] = defaultdict(list)
+    for _, state in prices.rows:
+        price_states[state.segment.scope, state.segment.arm].append(state)
 
     def status_of(scope: str, arm: str | None) -> ScopeStatus:
         live = ledger.policy(scope)
@@ -119,6 +159,9 @@ def read_status(keyspace: Keyspace, seconds: float | None = None) -> Status:
             _type_statuses(series, budget),
             live.tolerance if live else None,
             _hold_status(scope, arm, live, corrections) if live and live.holds else None,
+            _personalize_status(live, price_states[scope, arm], prices.has_lapsed)
+            if live and live.personalizes
+            else None,
         )
 
     experiments = ExperimentReader(keyspace)
@@ -142,10 +185,10 @@ def read_status(keyspace: Keyspace, seconds: float | None = None) -> Status:
 
 
 def _hold_status(
-    scope: str, arm: str | None, policy: Policy, corrections: CorrectionReader
+    scope: str, arm: str | None, policy: Policy, corrections: PublishedTable[HoldState]
 ) -> HoldStatus:
     shares = dict(policy.shares)
-    hold_state = corrections.hold_states.get(series_id(scope, arm).hex())
+    hold_state = corrections.rows.get(series_id(scope, arm).hex())
     if hold_state is None or hold_state.policy_version != policy.version:
         return HoldStatus("learning", shares, policy.hold_cap)
     if corrections.has_lapsed:
@@ -157,6 +200,29 @@ def _hold_status(
         hold_state.attainable,
         hold_state.requests,
         datetime.fromtimestamp(int(hold_state.since), UTC),
+    )
+
+
+def _personalize_status(
+    policy: Policy, states: list[PriceState], has_lapsed: bool
+) -> PersonalizeStatus:
+    segments = [_segment_status(s) for s in states if s.policy_version == policy.version]
+    segments.sort(key=lambda segment: (-segment.requests, segment.slate_size))
+    if not any(segment.priced_by for segment in segments):
+        return PersonalizeStatus("learning", policy.personalize, segments)
+    return PersonalizeStatus("lapsed" if has_lapsed else "active", policy.personalize, segments)
+
+
+def _segment_status(state: PriceState) -> SegmentStatus:
+    prices = state.in_force.prices if state.in_force else None
+    return SegmentStatus(
+        state.segment.ranker_version,
+        state.segment.slate_size,
+        None if prices is None else "ranks" if prices.by_score is None else "scores",
+        state.requests,
+        len(prices.heavy_users) if prices else 0,
+        {name: ShareSpread(*spread) for name, spread in state.spread.items()},
+        datetime.fromtimestamp(int(state.updated_at), UTC),
     )
 
 

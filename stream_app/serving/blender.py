@@ -8,13 +8,14 @@ from msgspec import UNSET
 from blending.pools import Pools, build_pools
 from blending.randomness import RequestRandom
 from blending.slate import Slate
-from stream_app.events.candidates import Candidate, blank_type, read_request
+from stream_app.events.candidates import Candidate, blank_type, read_ranker_version, read_request
 from stream_app.events.dead_letters import InvalidRecord, Reason
 from stream_app.events.impressions import SCHEMA_VERSION, Impression, Item, PropensityRow
 from stream_app.events.json_text import passed_through
 from stream_app.events.timestamps import from_milliseconds
 from stream_app.limits import MAX_RECORD_BYTES
 from stream_app.policy.scopes import PolicySet
+from stream_app.serving.personalizer import Personalizer
 
 _encode = msgspec.json.Encoder().encode
 
@@ -28,7 +29,11 @@ class Blended(NamedTuple):
 
 
 def blend_record(
-    payload: bytes | None, policies: PolicySet, seed: str, record_time_ms: int | None = None
+    payload: bytes | None,
+    policies: PolicySet,
+    seed: str,
+    record_time_ms: int | None = None,
+    personalizer: Personalizer | None = None,
 ) -> Blended:
     """Blend one candidates record under the policy that applies, and return its impression.
 
@@ -44,7 +49,15 @@ def blend_record(
     pools = build_pools(request.candidates, plan.budget)
     if "" in pools.sizes:
         raise blank_type(request)
-    slate = plan.strategy.draw(pools, plan.budget, size, RequestRandom(seed, request.request_id))
+    random = RequestRandom(seed, request.request_id)
+    shares, applied, ranker_version = plan.budget, plan.applied, None
+    if applied.personalize:
+        ranker_version = read_ranker_version(request)
+        if personalizer is not None:
+            shares, applied = personalizer.shares_for(
+                plan, pools, size, request.user_id, ranker_version, random
+            )
+    slate = plan.strategy.draw(pools, shares, size, random)
 
     # The budget's types come first, and are listed even where the request has none of them.
     pool_sizes = dict.fromkeys(plan.applied.budget, 0) | pools.sizes
@@ -59,13 +72,14 @@ def blend_record(
             request.user_id,
             request.timestamp or from_milliseconds(record_time_ms),
             size,
-            plan.applied,
+            applied,
             pool_sizes,
             None if slate.expected_counts is None else expected_counts,
             slate.log_probability,
             _items(slate),
             request.context,
             _matrix(slate, pools, size) if plan.policy.propensity_matrix else UNSET,
+            ranker_version or UNSET,
         )
     )
     if len(impression) > MAX_RECORD_BYTES:

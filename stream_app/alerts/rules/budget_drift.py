@@ -3,13 +3,19 @@
 from itertools import product
 
 import msgspec
+import numpy as np
+from msgspec.structs import replace
 
+from blending.control.forecast import counts_by_request
 from blending.drift.exposure import Direction, Drift, DriftMonitor
 from blending.drift.visibility import VisibilityMonitor
+from blending.portable import Floats
+from stream_app.alerts.rules.confirmation import Unconfirmed
 from stream_app.alerts.rules.deferral import Deferred, out_of_reach
 from stream_app.alerts.rules.rule import RuleContext
 from stream_app.alerts.tracker import AlertDetails, AlertKey, AlertTracker
 from stream_app.policy.changes import percent
+from stream_app.policy.document import Policy
 from stream_app.store.alerts import Table
 from stream_app.store.corrections import HoldState
 from stream_app.store.tallies.evidence import SlateCounts, Views
@@ -25,6 +31,8 @@ _WHY = {
     ("supply", "over"): "it takes the positions that other types have too few candidates for",
     ("sampling", "under"): "the blender serves less of it than its own probabilities promise",
     ("sampling", "over"): "the blender serves more of it than its own probabilities promise",
+    ("personalization", "under"): "personalised shares give it less than the plain budget would",
+    ("personalization", "over"): "personalised shares give it more than the plain budget would",
     ("ranker", "under"): "the ranker does not aim at the budget, and favours other types",
     ("ranker", "over"): "the ranker does not aim at the budget, and favours it",
 }
@@ -46,6 +54,7 @@ class DriftState(msgspec.Struct):
     exposure: DriftMonitor = msgspec.field(default_factory=DriftMonitor)
     visibility: VisibilityMonitor = msgspec.field(default_factory=VisibilityMonitor)
     deferred: dict[str, Deferred] = {}
+    unconfirmed: dict[str, Unconfirmed] = {}
 
     def watches_views_of(self, name: str) -> bool:
         """Return whether this content type's share of the views is checked for drift."""
@@ -69,6 +78,7 @@ class BudgetDriftRule:
                 self._check_exposure(slates, context, tracker)
         for key, views in context.evidence.views.items():
             self._check_views(key.hex(), views, context, tracker)
+        self._fire_confirmed(context, tracker)
         self._clear_abandoned(context, tracker)
 
     def _check_exposure(
@@ -82,6 +92,9 @@ class BudgetDriftRule:
         series.surface, series.market = group.surface, group.market
         series.last_slate_at = context.now
         self.series.put(key, series)
+        for earlier in series.unconfirmed.values():
+            earlier.add(slates)
+        policy = context.policies.policy_of(group.scope, group.arm)
         for drift in series.exposure.observe(
             slates.lengths,
             slates.served,
@@ -89,16 +102,34 @@ class BudgetDriftRule:
             group.budget,
             group.tolerance,
             group.protect,
+            _unpersonalized(slates, policy) if group.personalized else None,
         ):
             alert_key = _alert_key(series, drift)
             series.deferred.pop(alert_key.encoded, None)
-            if slates.pool_sizes and drift.firing and drift.cause == "supply":
+            unconfirmed = series.unconfirmed.pop(alert_key.encoded, None)
+            is_held = not group.personalized or (policy and policy.holds)
+            if slates.pool_sizes and drift.firing and drift.cause == "supply" and is_held:
                 series.deferred[alert_key.encoded] = Deferred(drift, context.now)
+            elif drift.firing and group.personalized:
+                if unconfirmed is None:
+                    unconfirmed = Unconfirmed(drift, context.now)
+                    unconfirmed.add(slates, first=drift.index + 1)
+                series.unconfirmed[alert_key.encoded] = replace(unconfirmed, drift=drift)
             else:
                 _report(
                     tracker, alert_key, drift, drift.budget, _exposure_sentence(alert_key, drift)
                 )
         self._check_deferred(series, slates, context, tracker)
+
+    def _fire_confirmed(self, context: RuleContext, tracker: AlertTracker) -> None:
+        for key, series in self.series:
+            for name, unconfirmed in list(series.unconfirmed.items()):
+                if drift := unconfirmed.confirmed(context.now, series.budget, series.tolerance):
+                    alert_key = _alert_key(series, drift)
+                    sentence = _exposure_sentence(alert_key, drift)
+                    _report(tracker, alert_key, drift, drift.budget, sentence)
+                    del series.unconfirmed[name]
+                    self.series.put(key, series)
 
     def _check_deferred(
         self, series: DriftState, slates: SlateCounts, context: RuleContext, tracker: AlertTracker
@@ -174,7 +205,7 @@ class BudgetDriftRule:
                 if context.watermark - owner.last_slate_at < _STALE_SECONDS:
                     continue
                 why, owner.exposure = "it has had no slates for a day", DriftMonitor()
-                owner.deferred = {}
+                owner.deferred, owner.unconfirmed = {}, {}
             else:
                 budgeted = owner.watches_views_of(alert_key.content_type or "")
                 if budgeted and context.watermark - owner.last_view_at < _STALE_SECONDS:
@@ -190,6 +221,17 @@ class BudgetDriftRule:
                     f"{why}."
                 ),
             )
+
+
+def _unpersonalized(slates: SlateCounts, policy: Policy | None) -> dict[str, Floats]:
+    """Return the counts that these requests would expect under the plain budget."""
+    budget = slates.group.budget
+    if not slates.pool_sizes:
+        return {name: share * slates.lengths for name, share in budget.items()}
+    shares = np.array(list(budget.values()))
+    pools = np.column_stack([slates.pool_sizes[name] for name in budget]) * (shares > 0)
+    counts = counts_by_request(pools, slates.lengths, shares, policy.strategy if policy else "even")
+    return dict(zip(budget, counts.T, strict=True))
 
 
 def _has_moved(series: DriftState, context: RuleContext) -> bool:

@@ -4,14 +4,16 @@ import threading
 import time
 from collections.abc import Mapping
 
+import redis
 import structlog
 
 from stream_app.logs import Outage
-from stream_app.policy.scopes import PolicySet
+from stream_app.policy.scopes import Corrections, PolicySet
+from stream_app.serving.personalizer import Personalizer, PricesInForce, Segment
 from stream_app.store.alerts import AlertStore
 from stream_app.store.client.connection import Keyspace
 from stream_app.store.client.transaction import ChangeWatch
-from stream_app.store.corrections import CorrectionReader
+from stream_app.store.corrections import corrections_in, published_hold_states
 from stream_app.store.policies.ledger import (
     RESTORED,
     Entry,
@@ -20,6 +22,7 @@ from stream_app.store.policies.ledger import (
     replaced_policy,
 )
 from stream_app.store.policies.store import NotSaved, PolicyStore
+from stream_app.store.prices import SampleStream, prices_in, published_prices
 
 POLL_SECONDS = 0.2
 
@@ -27,7 +30,7 @@ log = structlog.get_logger()
 
 
 class PolicyWatcher:
-    """Polls Redis for the policies and `hold`'s corrections, and publishes them as `current`.
+    """Polls Redis for the policies, `hold`'s corrections and the personaliser's prices.
 
     It polls because pub/sub can fail silently, and a direct HSET publishes nothing. A poll costs
     the same for one scope as for 10,000: an empty transaction under WATCH tells whether the hash
@@ -40,8 +43,17 @@ class PolicyWatcher:
         self.faults: Mapping[str, str] = {}
         self.refreshed_at = time.monotonic()
         self._store = PolicyStore(keyspace)
-        self._corrections = CorrectionReader(AlertStore(keyspace))
-        self._any_holds = False
+        #: The watcher gives it the prices in force, and sends its samples to the leader.
+        self.personalizer = Personalizer()
+        self._alert_store, self._samples = AlertStore(keyspace), SampleStream(keyspace)
+        self._hold_states, self._price_states = published_hold_states(), published_prices()
+        self._corrections: Corrections = {}
+        self._prices: Mapping[Segment, PricesInForce] = {}
+        self._any_holds = self._any_personalizes = False
+        self._samples_outage = Outage(
+            "Redis rejects the samples that personalisation learns from.",
+            "Redis takes the samples again.",
+        )
         self._watch: ChangeWatch | None = None
         self._seen_in_redis: Mapping[str, Entry] = {}
         self._saved = True
@@ -61,14 +73,33 @@ class PolicyWatcher:
         """
         try:
             self._refresh_policies()
-            if self._any_holds:
-                self._corrections.refresh()
+            if self._any_holds and self._hold_states.refresh(self._alert_store):
+                self._corrections = corrections_in(self._hold_states.rows)
+            if self._any_personalizes:
+                self._exchange_with_learner()
         finally:
-            corrections = self._corrections.in_force
-            if corrections != self.current.corrections:
-                self.current = self.current.with_corrections(corrections)
-                if self._corrections.has_lapsed and self._any_holds:
-                    log.warning("The corrections of hold have lapsed: no monitor is up to date.")
+            self._apply_what_was_learnt()
+
+    def _exchange_with_learner(self) -> None:
+        if self._price_states.refresh(self._alert_store):
+            self._prices = prices_in(self._price_states.rows)
+        if chunks := self.personalizer.take_samples():
+            try:
+                self._samples.append(chunks)
+                self._samples_outage.ends()
+            except redis.ResponseError as error:
+                self._samples_outage.continues(error)
+
+    def _apply_what_was_learnt(self) -> None:
+        corrections = {} if self._hold_states.has_lapsed else self._corrections
+        if corrections != self.current.corrections:
+            self.current = self.current.with_corrections(corrections)
+            if self._hold_states.has_lapsed and self._any_holds:
+                log.warning("The corrections of hold have lapsed: no monitor is up to date.")
+        has_lapsed = self._price_states.has_lapsed
+        if has_lapsed and self.personalizer.prices and self._any_personalizes:
+            log.warning("Personalisation has lapsed: no monitor is up to date.")
+        self.personalizer.prices = {} if has_lapsed else self._prices
 
     def _refresh_policies(self) -> None:
         previous, self._watch = self._watch, None
@@ -137,11 +168,9 @@ class PolicyWatcher:
         replaced = {s: r for s, entry in ledger.entries.items() if (r := replaced_policy(entry))}
         deleted = {scope for scope, entry in ledger.entries.items() if not entry.seen}
         self.current = PolicySet(policies, replaced, deleted, self.current.corrections)
-        self._any_holds = any(
-            each.holds
-            for policy in policies.values()
-            for each in (policy, *policy.arm_policies.values())
-        )
+        with_arms = self.current.with_arms()
+        self._any_holds = any(policy.holds for policy in with_arms)
+        self._any_personalizes = any(policy.personalizes for policy in with_arms)
 
         changed = [s for s, policy in policies.items() if before.get(s) != policy]
         for scope in changed[:20]:

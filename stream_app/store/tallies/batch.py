@@ -121,7 +121,7 @@ class ShardBatch:
             attribution = attribute(logged, slate.surface, slate.market, self._policies, outdated)
             group = self._by_request[key] = self._groups.setdefault(
                 (logged, attribution.scope, has_expected, outdated),
-                _Group(attribution, _no_slates_yet(attribution, has_expected)),
+                _Group(attribution, _no_slates_yet(attribution, slate)),
             )
         group.types_named.update(slate.content_types, slate.expected_counts or ())
         self.slates.append((origin, slate, group))
@@ -260,14 +260,15 @@ class ShardBatch:
         return key
 
 
-def _no_slates_yet(attribution: Attribution, has_expected: bool) -> SlateGroup:
+def _no_slates_yet(attribution: Attribution, first: ServedSlate) -> SlateGroup:
     return SlateGroup(
         attribution.scope,
         attribution.arm,
         dict(attribution.budget),
         attribution.tolerance,
         None if attribution.protect is None else list(attribution.protect),
-        attribution.aims_at_budget and has_expected,
+        attribution.aims_at_budget and first.expected_counts is not None,
+        personalized=first.policy.personalized,
     )
 
 

@@ -44,8 +44,10 @@ class SlateGroup(msgspec.Struct, array_like=True):
     market: str | None = None
     #: One packed row for each slate, in the layout of `_row_type`.
     rows: bytearray = msgspec.field(default_factory=bytearray)
-    #: Under `hold`, a byte for each slate and budgeted type: its pool's size, up to the length.
+    #: Under `hold` or `personalize`, a byte for each slate and budgeted type: its pool's size, up
+    #: to the length.
     pools: bytearray = msgspec.field(default_factory=bytearray)
+    personalized: bool = False
 
     def add(self, index: int, slate: ServedSlate, served: Mapping[str, int]) -> None:
         """Append a slate's row. `index` is its place in the batch, `served` its counts by type."""
@@ -182,7 +184,12 @@ def _add_batches(evidence: Evidence, entries: list[Mapping[bytes, bytes]]) -> No
             columns = group.columns()
             if (is_new := counted[columns["index"].astype(int)]).any():
                 key = (group.scope, group.arm, *group.budget.items(), group.tolerance)
-                key += (str(group.protect), group.has_expected, bool(group.pools))
+                key += (
+                    str(group.protect),
+                    group.has_expected,
+                    bool(group.pools),
+                    group.personalized,
+                )
                 alike[key].append((group, {n: column[is_new] for n, column in columns.items()}))
     evidence.slates = [_joined(parts) for parts in alike.values()]
 

@@ -1,0 +1,185 @@
+"""Learns prices from a stream of sampled requests, and notices when they have gone stale."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blending.control.change_points import LEAST_REQUESTS, latest_change, long_run_variance
+from blending.control.price_fit import PriceConfig, fit_by_rank, fit_by_score
+from blending.control.price_sample import Sample, own_shares, values_by_rank, values_by_score
+from blending.control.prices import Prices
+from blending.portable import Floats
+
+WINDOW_REQUESTS = 4000
+#: Prices that rest on this many requests keep the budget to about a point.
+REQUESTS_TO_LEARN = 300
+
+# Fewer requests are kept of many types and long slates, which bounds the time of a fit.
+_MAX_WINDOW_SCORES = 400_000
+_REFIT_AFTER = 0.2
+# A user is heavy who, in any of these spans of latest requests, has more than all of these:
+# ten requests, 1% of the span, and five times the median user.
+_HEAVY_SPANS = (300, 1000, WINDOW_REQUESTS)
+_HEAVY_REQUESTS, _HEAVY_SHARE, _HEAVY_FACTOR = 10, 0.01, 5
+
+
+class Spread(NamedTuple):
+    """How one type's share varies between requests."""
+
+    deviation: float
+    #: The 10th and the 90th percentile.
+    low: float
+    high: float
+
+
+class Learnt(NamedTuple):
+    prices: Prices
+    #: How many requests the prices rest on.
+    requests: int
+    spread: dict[str, Spread]
+
+
+class PriceLearner:
+    """Keeps the latest requests of one stream, and in `learnt` the prices that suit them.
+
+    `learnt` is None while too little is known, which includes the first requests after a change
+    in the scores or the supply. It looks only at requests, never at what was served, so it has no
+    feedback loop.
+    """
+
+    def __init__(self, row_type: np.dtype[np.void]) -> None:
+        self.learnt: Learnt | None = None
+        self._window = np.zeros(0, row_type)
+        # How many of the window's latest requests have today's scale of scores.
+        self._on_scale = 0
+        self._recent_users = np.zeros(0, np.uint64)
+        self._heavy_users = np.zeros(0, np.uint64)
+        self._config: PriceConfig | None = None
+        self._unchecked = self._unfitted = 0
+
+    @property
+    def requests(self) -> int:
+        """How many requests it has to learn from."""
+        return len(self._window)
+
+    def observe(self, sample: Sample, window_requests: int = WINDOW_REQUESTS) -> None:
+        """Add the newest requests. Heavy users' requests are left out, the earlier ones too."""
+        self._recent_users = np.concatenate([self._recent_users, sample["user"]])[-WINDOW_REQUESTS:]
+        heavy = [_heavy_among(self._recent_users[-n:], self._heavy_users) for n in _HEAVY_SPANS]
+        self._heavy_users = np.unique(np.concatenate(heavy))
+        window = np.concatenate([self._window, sample])
+        ordinary = ~np.isin(window["user"], self._heavy_users)
+        added = int(ordinary[len(self._window) :].sum())
+        most = min(
+            window_requests, _MAX_WINDOW_SCORES // int(np.prod(window.dtype["scores"].shape))
+        )
+        on_scale = int(ordinary[len(self._window) - self._on_scale :].sum())
+        self._window = window[ordinary][-most:].copy()
+        self._on_scale = min(on_scale, len(self._window))
+        self._unchecked += added
+        self._unfitted += added
+
+    def update(
+        self, config: PriceConfig, *, least_requests: int = REQUESTS_TO_LEARN, refit: bool = True
+    ) -> None:
+        """Bring `learnt` up to date. Without `refit`, prices that still hold are not refined."""
+        has_changed = config != self._config
+        if self.learnt and self._unchecked >= LEAST_REQUESTS:
+            has_changed |= self._drop_stale_requests(self.learnt.prices)
+        if self.requests < least_requests:
+            self.learnt = self._config = None
+            return
+        # After a change of scale, the prices on scores follow as soon as they can.
+        fitted_on = self._on_scale if self._on_scale >= least_requests else self.requests
+        if has_changed or (refit and self._unfitted >= _REFIT_AFTER * fitted_on):
+            is_first = self.learnt is None
+            self._fit(config, least_requests)
+            if is_first and self.learnt and self._drop_stale_requests(self.learnt.prices):
+                self._config = None
+                self.update(config, least_requests=least_requests)
+        heavy_users = frozenset(self._heavy_users.tolist())
+        if self.learnt and not heavy_users <= self.learnt.prices.heavy_users:
+            prices = replace(self.learnt.prices, heavy_users=heavy_users)
+            self.learnt = self.learnt._replace(prices=prices)
+
+    def _fit(self, config: PriceConfig, least_requests: int) -> None:
+        start = self.learnt.prices.by_rank if self.learnt else None
+        self._config, self._unfitted = config, 0
+        on_scale = self._on_scale if self._on_scale >= least_requests else 0
+        self.learnt = _learn(self._window, on_scale, self._heavy_users, config, start)
+
+    def _drop_stale_requests(self, prices: Prices) -> bool:
+        """Forget the requests before a change in ranks or supply. Return whether there was any.
+
+        A change that shows only in the scores' scale keeps the requests for the prices on ranks.
+        """
+        self._unchecked, window = 0, self._window
+        if len(window) < 2 * LEAST_REQUESTS:
+            return False
+        by_rank = own_shares(values_by_rank(window), prices.by_rank)
+        supply = window["pool_sizes"] / window["length"][:, None]
+        start = _latest_change(np.hstack([by_rank, supply]))
+        self._window, on_scale = window[start:], min(self._on_scale, len(window) - start)
+
+        latest, rescaled = window[len(window) - on_scale :], 0
+        if on_scale >= 2 * LEAST_REQUESTS:
+            signals = [_percentiles(np.nanmax(latest["scores"], axis=(1, 2)))[:, None]]
+            if prices.by_score is not None and prices.scale is not None:
+                by_score = own_shares(values_by_score(latest, prices.scale), prices.by_score)
+                signals.append(by_score - by_rank[-on_scale:])
+            rescaled = _latest_change(np.hstack(signals))
+        self._on_scale = on_scale - rescaled
+        return bool(start or rescaled)
+
+
+def fit_once(sample: Sample, config: PriceConfig, least_requests: int) -> Prices | None:
+    """Return the prices that suit a whole sample in any order, or None if it is too small."""
+    heavy_users = _heavy_among(sample["user"], np.zeros(0, np.uint64))
+    ordinary = sample[~np.isin(sample["user"], heavy_users)]
+    if len(ordinary) < least_requests:
+        return None
+    learnt = _learn(ordinary, len(ordinary), heavy_users, config)
+    return learnt.prices if learnt else None
+
+
+def _learn(
+    sample: Sample,
+    on_scale: int,
+    heavy_users: NDArray[np.uint64],
+    config: PriceConfig,
+    start: list[float | None] | None = None,
+) -> Learnt | None:
+    """Fit the prices on ranks to the sample, and those on scores to its last `on_scale` rows."""
+    if (by_rank := fit_by_rank(sample, config, start)) is None:
+        return None
+    by_score = fit_by_score(sample[-on_scale:], config, by_rank.prices) if on_scale else None
+    prices = Prices(
+        by_rank.prices,
+        by_score.prices if by_score else None,
+        by_score.scale if by_score else None,
+        frozenset(heavy_users.tolist()),
+    )
+    shares = (by_score or by_rank).shares
+    figures = np.column_stack([shares.std(axis=0), *np.quantile(shares, [0.1, 0.9], axis=0)])
+    names = [name for name, _ in config.budget.positive]
+    spread = {n: Spread(*row) for n, row in zip(names, figures.round(4).tolist(), strict=True)}
+    return Learnt(prices, len(sample), spread)
+
+
+def _latest_change(signals: Floats) -> int:
+    return latest_change(signals, long_run_variance(signals))
+
+
+def _percentiles(values: Floats) -> Floats:
+    return np.searchsorted(np.sort(values), values) / len(values)
+
+
+def _heavy_among(requests: NDArray[np.uint64], before: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """Return the heavy users. One stays heavy while it is busy, even if nobody else is left."""
+    users, counts = np.unique(requests, return_counts=True)
+    is_busy = counts > max(_HEAVY_REQUESTS, _HEAVY_SHARE * len(requests))
+    stands_out = counts > _HEAVY_FACTOR * np.median(counts)
+    heavy: NDArray[np.uint64] = users[is_busy & (stands_out | np.isin(users, before))]
+    return heavy

@@ -1,0 +1,241 @@
+"""Personalised shares for one request, from a price for each content type.
+
+Add its type's price to each candidate's value, and take the best ten. Their counts by type are the
+request's *own counts*. The prices are fitted so that, over all requests, own counts average to the
+budget. With a budget of 80% music and 20% podcasts:
+
+    a podcast lover's own counts     4 music, 6 podcasts     shares 40% and 60% at strength 1
+    most other users' own counts     9 music, 1 podcast      shares 85% and 15% at strength 0.5
+
+`multinomial` or `even` then draws from those shares as from any budget, so propensities stay exact.
+
+There are two sets of prices. One values a candidate by its rank within the request, and so ignores
+any rescaling of the scores. The other values it by its score, which earns more but is valid only
+while the scale stays the same. `ScoreGuard` chooses between them. docs/personalization.md has more.
+"""
+
+import hashlib
+import math
+import struct
+from bisect import bisect_right
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import chain
+from typing import Literal, NamedTuple
+
+from blending import portable
+from blending.budget import Budget, exact_budget
+from blending.pools import Candidate
+from blending.randomness import RequestRandom
+
+Basis = Literal["ranks", "scores"]
+#: For each budgeted type, its best candidates' scores in order. A missing score is -inf.
+TopScores = list[list[float]]
+
+# Each slate size uses the prices of the largest of these that it reaches. Separate prices keep the
+# budget at every position when sizes are mixed, and few sizes give each enough requests to learn.
+_SIZE_CLASSES = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 60, 80, 100, 140, 200)
+_MAX_DEPTH = 20
+#: Values are scaled so that neighbouring candidates are about this far apart. The noise and the
+#: step that break ties are each 1, and so seldom overrule a real difference.
+UNITS_PER_GAP = 8
+#: The strength is cut to this where types with a share of 0 might be needed to fill the slate.
+STRENGTH_WITH_EVERY_TYPE = 0.9
+
+
+class SizeClass(NamedTuple):
+    """Slate sizes that share prices. Own counts sum to `depth`, each for `stride` positions."""
+
+    size: int
+    depth: int
+    stride: int
+
+
+@cache
+def size_class_of(slate_size: int) -> SizeClass:
+    size = _SIZE_CLASSES[bisect_right(_SIZE_CLASSES, slate_size) - 1]
+    stride = -(-size // _MAX_DEPTH)
+    return SizeClass(size, size // stride, stride)
+
+
+def top_scores(
+    pools: Sequence[Sequence[Candidate]], size_class: SizeClass, strategy: str
+) -> TopScores | None:
+    """Return the scores that decide own counts, or None if they express no preference.
+
+    Multinomial blending shows a short pool whole only if it draws that type more often than it has
+    items. So there, each short pool is doubled with copies of its last score.
+    """
+    _, depth, stride = size_class
+    tops = [
+        [
+            -math.inf if (score := c.score) is None else score
+            for c in pool[: depth * stride : stride]
+        ]
+        for pool in pools
+    ]
+    present = [top for top in tops if top]
+    if len(present) < 2 or max([t[0] for t in present]) == min([t[-1] for t in present]):
+        return None
+    if strategy == "multinomial":
+        for top in present:
+            if len(top) < depth:
+                top += top[-1:] * min(len(top), depth - len(top))
+    return tops
+
+
+def user_key(user_id: str | None, tops: TopScores) -> int:
+    """Return a hash of the user. Anonymous requests with equal scores count as one user."""
+    if user_id is None:
+        scores = list(chain.from_iterable(tops))
+        data = struct.pack(f"<{len(scores)}d", *scores)
+    else:
+        data = user_id.encode(errors="replace")
+    return int.from_bytes(hashlib.blake2b(data, digest_size=8).digest())
+
+
+@cache
+def rank_values(depth: int, candidates: int) -> list[float]:
+    """Return the value of each rank within a request: -log(rank + 1), as in a power law.
+
+    Neighbours at the end of the slate are about `UNITS_PER_GAP` apart.
+    """
+    return [-UNITS_PER_GAP * depth * portable.log(rank + 1) for rank in range(candidates)]
+
+
+@dataclass(frozen=True)
+class ScoreScale:
+    """Turns scores into values of the same unit as `rank_values`. Outliers are clipped."""
+
+    lowest: float
+    highest: float
+    unit: float
+
+    def value_of(self, score: float) -> float:
+        if score >= self.highest:
+            score = self.highest
+        return (score - self.lowest) / self.unit if score > self.lowest else 0.0
+
+
+@dataclass(frozen=True)
+class Prices:
+    """What was learnt for one size class. Its fields are stored in Redis.
+
+    The lists have an entry for each type with a share, in the order of the types' names.
+    """
+
+    #: None for a type that no sampled request had.
+    by_rank: list[float | None]
+    #: Both None while the scale of the scores is in doubt.
+    by_score: list[float] | None
+    scale: ScoreScale | None
+    #: The `user_key`s that send much of the traffic. They get the plain budget.
+    heavy_users: frozenset[int] = frozenset()
+
+
+class OwnCounts(NamedTuple):
+    by_rank: tuple[int, ...]
+    by_score: tuple[int, ...] | None
+
+
+def own_counts(
+    prices: Prices, tops: TopScores, depth: int, user_id: str | None, random: RequestRandom
+) -> OwnCounts | None:
+    """Return a request's own counts under both sets of prices, or None if they do not apply."""
+    if prices.heavy_users and user_key(user_id, tops) in prices.heavy_users:
+        return None
+    if None in prices.by_rank and any(
+        top and price is None for top, price in zip(tops, prices.by_rank, strict=True)
+    ):
+        return None
+    # Many requests have the same ranks, and would all flip at one price. Noise spreads them out.
+    # It is independent of the numbers that draw the slate, which keeps the propensities exact.
+    noise = RequestRandom(f"{random.seed}\0prices", random.request_id).uniforms(len(tops))
+    ascending = sorted(chain.from_iterable(tops))
+    values, count = rank_values(depth, depth * len(tops)), len(ascending)
+
+    def value_of_rank(score: float) -> float:
+        return values[count - bisect_right(ascending, score)]
+
+    picks = min(depth, count)
+    by_rank = _best_counts(tops, value_of_rank, prices.by_rank, noise, picks)
+    if prices.by_score is None or prices.scale is None:
+        return OwnCounts(by_rank, None)
+    return OwnCounts(
+        by_rank, _best_counts(tops, prices.scale.value_of, prices.by_score, noise, picks)
+    )
+
+
+def _best_counts(
+    tops: TopScores,
+    value_of: Callable[[float], float],
+    prices: Sequence[float | None],
+    noise: list[float],
+    picks: int,
+) -> tuple[int, ...]:
+    """Count by type the best `picks` candidates by value + price + noise - rank in their type.
+
+    The last term makes tied scores divide the slate, where they would else go to one type.
+    """
+    offsets = [(price or 0.0) + own for price, own in zip(prices, noise, strict=True)]
+    heads = [
+        value_of(top[0]) + offset if top else -math.inf
+        for top, offset in zip(tops, offsets, strict=True)
+    ]
+    counts = [0] * len(tops)
+    for _ in range(picks):
+        best = heads.index(max(heads))
+        top, taken = tops[best], counts[best] + 1
+        counts[best] = taken
+        heads[best] = (
+            value_of(top[taken]) + offsets[best] - taken if taken < len(top) else -math.inf
+        )
+    return tuple(counts)
+
+
+class ScoreGuard:
+    """Lets a stream of requests use the prices on scores only while they keep the same totals.
+
+    For each type, it sums how much more of the page the scores have given than the ranks would
+    have. A request that would take a sum past the limit is priced by its ranks. So whatever happens
+    to the scale of the scores, the totals stay within `limit` slates of those that ignore it.
+    """
+
+    def __init__(self, types: int) -> None:
+        self._surplus = [0.0] * types
+
+    def choose(self, counts: OwnCounts, limit: float) -> tuple[Basis, tuple[int, ...]]:
+        by_rank, by_score = counts
+        if by_score is None:
+            return "ranks", by_rank
+        picks, before = sum(by_rank), self._surplus
+        after = [s + (a - b) / picks for s, a, b in zip(before, by_score, by_rank, strict=True)]
+        # A sum can be past a limit that was just lowered, and may then only shrink.
+        if (max(after) > limit or min(after) < -limit) and any(
+            abs(new) > max(limit, abs(old)) for new, old in zip(after, before, strict=True)
+        ):
+            return "ranks", by_rank
+        self._surplus = after
+        return "scores", by_score
+
+
+def usable_strength(
+    strength: float, counts: Sequence[int], pools: Sequence[Sequence[object]], slate_size: int
+) -> float:
+    """Lower the strength if the types with own counts alone could not fill the slate."""
+    if strength > STRENGTH_WITH_EVERY_TYPE and 0 in counts:
+        wanted = sum([len(pool) for pool, count in zip(pools, counts, strict=True) if count])
+        if wanted < slate_size and wanted < sum(map(len, pools)):
+            return STRENGTH_WITH_EVERY_TYPE
+    return strength
+
+
+def personal_shares(base: Budget, counts: Sequence[int], strength: float) -> Budget:
+    """Return (1 - strength) * base + strength * own shares. A share of 0 in `base` stays 0."""
+    picks = sum(counts)
+    own: Mapping[str, float] = {
+        name: float(f"{(1 - strength) * share + strength * count / picks:.12g}")
+        for (name, share), count in zip(base.positive, counts, strict=True)
+    }
+    return exact_budget({name: own.get(name, 0.0) for name in base})
