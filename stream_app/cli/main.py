@@ -9,11 +9,13 @@ import click
 from stream_app.cli.alerts import alerts
 from stream_app.cli.blend import blend
 from stream_app.cli.budget import budget
+from stream_app.cli.compare import compare
 from stream_app.cli.demo import demo
 from stream_app.cli.doctor import doctor
 from stream_app.cli.evaluate import evaluate
 from stream_app.cli.experiment import experiment
 from stream_app.cli.schema import schema
+from stream_app.cli.serve import serve
 from stream_app.cli.simulate import simulate
 from stream_app.cli.status import status
 from stream_app.cli.topics import send, tail
@@ -25,7 +27,9 @@ from stream_app.cli.worker import worker
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     commands=[
         demo,
+        compare,
         worker,
+        serve,
         budget,
         send,
         tail,
