@@ -204,7 +204,12 @@ def _store() -> Iterator["PolicyStore"]:
 
 
 def _report(ledger: "Ledger", source: str, scope: str | None = None) -> None:
-    """Print the changes that this command made, leaving out direct HSETs that it found."""
-    from stream_app.output.policies import print_changes
+    """Print the changes that this command made, leaving out direct HSETs that it found.
 
-    print_changes([revision for revision in ledger.revisions if revision.source == source], scope)
+    Warn if a policy that it named or changed has a `personalize` without effect.
+    """
+    from stream_app.output.policies import print_changes, warn_of_ignored_personalize
+
+    revisions = [revision for revision in ledger.revisions if revision.source == source]
+    print_changes(revisions, scope)
+    warn_of_ignored_personalize(ledger, [scope] if scope else [r.scope for r in revisions])

@@ -5,12 +5,18 @@ from collections.abc import Iterator
 from stream_app.config.settings import Settings
 from stream_app.doctor.result import CheckResult, fault, ok, warning
 from stream_app.errors import UserError
+from stream_app.output.policies import ignored_personalize
 from stream_app.policy.scopes import EVERYWHERE
-from stream_app.store.client.connection import redis_session
+from stream_app.reports.status import PersonalizeReader
+from stream_app.store.alerts import AlertStore
+from stream_app.store.client.connection import Keyspace, redis_session
+from stream_app.store.policies.ledger import Ledger
 from stream_app.store.policies.store import PolicyStore
 from stream_app.store.survey import OLDEST_VERSION, Server, survey
+from stream_app.store.tallies.reader import TallyReader
 
 _NEARLY_FULL = 0.9
+_SCOPES_NAMED = 5
 
 
 def check_redis(settings: Settings) -> list[CheckResult]:
@@ -61,6 +67,7 @@ def check_policies(settings: Settings) -> list[CheckResult]:
     try:
         with redis_session(settings) as keyspace:
             ledger = PolicyStore(keyspace).read()
+            personalization = [*_check_personalization(keyspace, ledger)]
     except UserError as error:
         return [fault(error)]
     scopes = [scope for scope in ledger.entries if ledger.policy(scope)]
@@ -77,4 +84,38 @@ def check_policies(settings: Settings) -> list[CheckResult]:
         remedy = "run `slateblend budget set '*' music=70 podcast=30`, with your own shares"
         results.append(warning(f"{what} are sorted by score", remedy))
     count = f"{len(scopes):,} scope{'s have' if len(scopes) > 1 else ' has'} a valid policy"
-    return [*[ok(count)] * bool(scopes), *results]
+    return [*[ok(count)] * bool(scopes), *results, *personalization]
+
+
+def _check_personalization(keyspace: Keyspace, ledger: Ledger) -> Iterator[CheckResult]:
+    """Warn of each `personalize` that has no effect, for its strategy or for lack of a monitor."""
+    policies = {s: policy for s in sorted(ledger.entries) if (policy := ledger.policy(s))}
+    for scope, policy in policies.items():
+        for phrase in ignored_personalize(scope, policy):
+            yield warning(phrase, "use the strategy multinomial or even, or set personalize to 0")
+    reader = PersonalizeReader(AlertStore(keyspace))
+    states = [
+        (scope, status.state)
+        for scope, whole in policies.items()
+        for arm in whole.arm_policies or (None,)
+        if (status := reader.status_of(scope, arm, whole.arm_policies.get(arm or "", whole)))
+    ]
+    lapsed = [scope for scope, state in states if state == "lapsed"]
+    effect = "so all requests get the same shares"
+    if lapsed:
+        yield warning(
+            f"personalisation has lapsed on {_listed(lapsed)}, {effect}",
+            "start a worker with the role all or monitor, or add one if the monitor is behind",
+        )
+    elif states and TallyReader(keyspace).last_progress() is None:
+        scopes = _listed([scope for scope, _ in states])
+        yield warning(
+            f"personalize is set on {scopes}, but no monitor has run to learn for it, {effect}",
+            "start a worker with the role all or monitor",
+        )
+
+
+def _listed(scopes: list[str]) -> str:
+    names = [repr(scope) for scope in dict.fromkeys(scopes)]
+    more = f" and {len(names) - _SCOPES_NAMED:,} more" * (len(names) > _SCOPES_NAMED)
+    return ", ".join(names[:_SCOPES_NAMED]) + more

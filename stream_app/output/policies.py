@@ -1,6 +1,7 @@
 """Prints policies and their history for the `budget` commands."""
 
 import sys
+from collections.abc import Iterable
 
 import msgspec
 
@@ -35,15 +36,48 @@ def print_policies(ledger: Ledger, scope: str | None, as_json: bool) -> None:
 
 def _row(scope: str, policy: Policy) -> tuple[str, ...]:
     arms = (
-        f"{n} {percent(policy.traffic[n])} {arm.strategy}" for n, arm in policy.arm_policies.items()
+        f"{name} {percent(policy.traffic[name])} {_strategy(arm)}"
+        for name, arm in policy.arm_policies.items()
     )
-    strategy = f"arms: {', '.join(arms)}" if policy.arms else policy.strategy
+    strategy = f"arms: {', '.join(arms)}" if policy.arms else _strategy(policy)
     strategy += " with hold" * any(
         each.holds for each in [*policy.arm_policies.values()] or [policy]
     )
+    strategy += " (personalize is ignored)" * bool(ignored_personalize(scope, policy))
     strategy += " (logs the matrix)" * policy.propensity_matrix
     numbers = (str(policy.slate_size), f"±{percent(policy.tolerance)}")
     return (scope, describe_budget(policy.shares), strategy, *numbers, policy.version)
+
+
+def _strategy(policy: Policy) -> str:
+    return policy.strategy + f" personalised at {percent(policy.personalize)}" * policy.personalizes
+
+
+def ignored_personalize(scope: str, policy: Policy) -> list[str]:
+    """Return a phrase for each `personalize` in a scope's policy that no slate is drawn with.
+
+    A control arm may inherit it and ignore it, as long as another arm uses it.
+    """
+    arms = policy.arm_policies
+    own = {n for n, fields in (policy.arms or {}).items() if fields.get("personalize") is not None}
+    heirs = [arm for name, arm in arms.items() if name not in own] if arms else [policy]
+    phrases = [
+        f"personalize is ignored in arm {name!r} of {scope!r}, under the strategy {arm.strategy}"
+        for name, arm in arms.items()
+        if name in own and arm.personalize and not arm.personalizes
+    ]
+    if policy.personalize and heirs and not any(heir.personalizes for heir in heirs):
+        strategies = " or ".join(sorted({heir.strategy for heir in heirs}))
+        phrases.insert(0, f"personalize is ignored on {scope!r}, under the strategy {strategies}")
+    return phrases
+
+
+def warn_of_ignored_personalize(ledger: Ledger, scopes: Iterable[str]) -> None:
+    """Say on standard error where these scopes' strategies ignore their `personalize`."""
+    for scope in scopes:
+        policy = ledger.policy(scope)
+        for phrase in ignored_personalize(scope, policy) if policy else ():
+            print(printable(f"Warning: {phrase}: it needs multinomial or even."), file=sys.stderr)
 
 
 def print_history(revisions: list[Revision], as_json: bool) -> None:

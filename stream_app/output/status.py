@@ -9,13 +9,21 @@ from rich.text import Text
 from stream_app.durations import describe_duration
 from stream_app.events.alerts import Alert
 from stream_app.output.terminal import counted, printable, table
-from stream_app.policy.changes import describe_budget
+from stream_app.policy.changes import describe_budget, percent
 from stream_app.reports.experiment import Experiment, MetricLift
-from stream_app.reports.status import HoldStatus, ScopeStatus, Status, TypeStatus
+from stream_app.reports.status import (
+    HoldStatus,
+    PersonalizeStatus,
+    ScopeStatus,
+    SegmentStatus,
+    Status,
+    TypeStatus,
+)
 from stream_app.store.tallies import layout
 
 _STALE_SECONDS = 30
 _RESOLVED_SHOWN = 5
+_SEGMENTS_SHOWN = 6
 
 
 def status_view(status: Status) -> Group:
@@ -96,20 +104,70 @@ def _scope_view(scope: ScopeStatus) -> Group:
     title = printable(f"{scope.scope}{arm}: {counted(scope.slates, 'slate')}")
     if scope.empty_slates:
         title += f", {scope.empty_slates:,} of them empty"
-    hold = [Text(printable(_hold_sentence(scope.hold)))] if scope.hold else []
-    return Group(Text(f"\n{title}", "bold"), table(headings, rows, range(1, 6)), *hold)
+    notes = [_hold_sentence(scope.hold, scope.personalize)] if scope.hold else []
+    notes += _personalize_lines(scope.personalize, list(scope.types)) if scope.personalize else []
+    return Group(
+        Text(f"\n{title}", "bold"),
+        table(headings, rows, range(1, 6)),
+        *(Text(printable(note)) for note in notes),
+    )
 
 
-def _hold_sentence(hold: HoldStatus) -> str:
+def _personalize_lines(personalize: PersonalizeStatus, types: list[str]) -> Iterator[str]:
+    """Yield a sentence on the state, and then what is known of each ranker version and size."""
+    needed, segments = personalize.requests_to_learn, personalize.segments
+    yield (
+        f"Personalisation, at strength {percent(personalize.strength)}, "
+        + {
+            "learning": f"is learning from {needed} requests; until then, all get the same shares.",
+            "active": "is active: each request's shares follow its scores.",
+            "lapsed": "has lapsed, as no monitor is up to date; all requests get the same shares.",
+        }[personalize.state]
+    )
+    if personalize.state == "lapsed":
+        return
+    for segment in segments[:_SEGMENTS_SHOWN]:
+        yield f"  {_segment_name(segment)}: {_segment_progress(segment, needed)}."
+        if spreads := [(name, segment.spread[name]) for name in types if name in segment.spread]:
+            ranges = (f"{n} {s.percentile_10:.0%} to {s.percentile_90:.0%}" for n, s in spreads)
+            yield f"    8 in 10 requests get {', '.join(ranges)}."
+        if segment.heavy_users:
+            heavy = counted(segment.heavy_users, "heavy user")
+            why = "who would otherwise sway everyone's shares"
+            yield f"    The plain budget goes to {heavy}, {why}."
+    if len(segments) > _SEGMENTS_SHOWN:
+        yield f"  And {len(segments) - _SEGMENTS_SHOWN:,} more, which --json lists."
+
+
+def _segment_name(segment: SegmentStatus) -> str:
+    version, sizes = segment.ranker_version, sorted({segment.slate_size, segment.max_slate_size})
+    ranker = "No ranker version" if version is None else f"Ranker {version}"
+    return f"{ranker}, slates of {' to '.join(map(str, sizes))}"
+
+
+def _segment_progress(segment: SegmentStatus, needed: int) -> str:
+    if segment.priced_by:
+        learnt = f"learnt from {counted(segment.requests, 'request')}"
+        ranks = ", using only the order of the scores" * (segment.priced_by == "ranks")
+        return f"{learnt} at {segment.updated_at:%F %H:%M:%S} UTC{ranks}"
+    if segment.requests < needed:
+        return f"learning, with {segment.requests} of {needed} requests"
+    return f"learning; {segment.requests:,} requests have not yet shown how to keep the budget"
+
+
+def _hold_sentence(hold: HoldStatus, personalize: PersonalizeStatus | None) -> str:
+    is_personalized = personalize is not None and personalize.state == "active"
+    meanwhile = "it corrects nothing" if is_personalized else "slates are drawn by the budget"
     if hold.state == "learning":
-        return "Hold is learning the supply; slates are drawn by the budget."
+        return f"Hold is learning the supply; {meanwhile}."
     if hold.state == "lapsed":
-        return "Hold has lapsed, as no monitor is up to date; slates are drawn by the budget."
+        return f"Hold has lapsed, as no monitor is up to date; {meanwhile}."
     gives = describe_budget({name: round(s, 3) for name, s in (hold.attainable or {}).items()})
     if hold.state == "not_needed":
         return f"Hold has nothing to correct; the supply allows {gives}."
     drawn_by = describe_budget(hold.probabilities)
-    return f"Hold draws by {drawn_by} since {hold.since:%F %H:%M:%S} UTC, to serve {gives}."
+    sentence = f"Hold draws by {drawn_by} since {hold.since:%F %H:%M:%S} UTC, to serve {gives}."
+    return sentence + " Personalisation starts from those shares." * is_personalized
 
 
 def _engagements(tally: TypeStatus) -> str:

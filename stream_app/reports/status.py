@@ -4,10 +4,14 @@ import time
 from collections import defaultdict
 from collections.abc import Mapping
 from datetime import UTC, datetime
+from functools import cache
 from typing import Literal
 
 import msgspec
 
+from blending.control.price_learner import REQUESTS_TO_LEARN
+from blending.control.prices import size_class_of
+from blending.slate import MAX_POSITIONS
 from stream_app.alerts.rules.budget_drift import drift_states_table
 from stream_app.alerts.tracker import firing_alerts
 from stream_app.events.alerts import Alert
@@ -68,7 +72,9 @@ class SegmentStatus(msgspec.Struct, frozen=True):
     """The prices for one ranker version, and for slates of about one size."""
 
     ranker_version: str | None
+    # The prices serve slates from this size up to `max_slate_size`.
     slate_size: int
+    max_slate_size: int
     # Null while it is learning. With "scores", some requests are still priced by their ranks.
     priced_by: Literal["ranks", "scores"] | None
     # How many sampled requests it has learnt from.
@@ -86,6 +92,8 @@ class PersonalizeStatus(msgspec.Struct, frozen=True):
     strength: float
     # Those with the most requests come first.
     segments: list[SegmentStatus]
+    # How many sampled requests a segment needs before it is personalised.
+    requests_to_learn: int
 
 
 class ScopeStatus(msgspec.Struct, frozen=True):
@@ -116,6 +124,38 @@ class Status(msgspec.Struct, frozen=True):
     dead_letters: dict[str, int]
 
 
+class PersonalizeReader:
+    """Reads the published prices once, and describes the personalisation of any scope and arm.
+
+    The constructor blocks, and raises redis.RedisError.
+    """
+
+    def __init__(self, store: AlertStore) -> None:
+        prices = published_prices()
+        prices.refresh(store)
+        self._has_lapsed = prices.has_lapsed
+        self._states: defaultdict[tuple[str, str | None], list[PriceState]] = defaultdict(list)
+        for _, state in prices.rows:
+            self._states[state.segment.scope, state.segment.arm].append(state)
+
+    def status_of(self, scope: str, arm: str | None, policy: Policy) -> PersonalizeStatus | None:
+        """Return the state under the scope's or arm's policy, or None if that has it off."""
+        if not policy.personalizes:
+            return None
+        states = [s for s in self._states[scope, arm] if s.policy_version == policy.version]
+        segments = sorted(
+            map(_segment_status, states),
+            key=lambda each: (-each.requests, each.slate_size, each.ranker_version or ""),
+        )
+        has_prices = any(segment.priced_by for segment in segments)
+        return PersonalizeStatus(
+            ("lapsed" if self._has_lapsed else "active") if has_prices else "learning",
+            policy.personalize,
+            segments,
+            REQUESTS_TO_LEARN,
+        )
+
+
 def read_status(keyspace: Keyspace, seconds: float | None = None) -> Status:
     """Read the status from Redis for the last `seconds`, or for all retained data if that is None.
 
@@ -138,12 +178,8 @@ def read_status(keyspace: Keyspace, seconds: float | None = None) -> Status:
     store.load([drift_states])
     last_budgets = {(series.scope, series.arm): series.budget for _, series in drift_states}
 
-    corrections, prices = published_hold_states(), published_prices()
+    corrections, personalization = published_hold_states(), PersonalizeReader(store)
     corrections.refresh(store)
-    prices.refresh(store)
-    price_states: defaultdict[tuple[str, str | None], list[PriceState]] = defaultdict(list)
-    for _, state in prices.rows:
-        price_states[state.segment.scope, state.segment.arm].append(state)
 
     def status_of(scope: str, arm: str | None) -> ScopeStatus:
         live = ledger.policy(scope)
@@ -159,9 +195,7 @@ def read_status(keyspace: Keyspace, seconds: float | None = None) -> Status:
             _type_statuses(series, budget),
             live.tolerance if live else None,
             _hold_status(scope, arm, live, corrections) if live and live.holds else None,
-            _personalize_status(live, price_states[scope, arm], prices.has_lapsed)
-            if live and live.personalizes
-            else None,
+            personalization.status_of(scope, arm, live) if live else None,
         )
 
     experiments = ExperimentReader(keyspace)
@@ -203,14 +237,10 @@ def _hold_status(
     )
 
 
-def _personalize_status(
-    policy: Policy, states: list[PriceState], has_lapsed: bool
-) -> PersonalizeStatus:
-    segments = [_segment_status(s) for s in states if s.policy_version == policy.version]
-    segments.sort(key=lambda segment: (-segment.requests, segment.slate_size))
-    if not any(segment.priced_by for segment in segments):
-        return PersonalizeStatus("learning", policy.personalize, segments)
-    return PersonalizeStatus("lapsed" if has_lapsed else "active", policy.personalize, segments)
+@cache
+def _largest_size_with_prices_of(slate_size: int) -> int:
+    sizes = range(slate_size, MAX_POSITIONS + 1)
+    return max(size for size in sizes if size_class_of(size) == size_class_of(slate_size))
 
 
 def _segment_status(state: PriceState) -> SegmentStatus:
@@ -218,6 +248,7 @@ def _segment_status(state: PriceState) -> SegmentStatus:
     return SegmentStatus(
         state.segment.ranker_version,
         state.segment.slate_size,
+        _largest_size_with_prices_of(state.segment.slate_size),
         None if prices is None else "ranks" if prices.by_score is None else "scores",
         state.requests,
         len(prices.heavy_users) if prices else 0,

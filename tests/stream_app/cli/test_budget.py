@@ -34,6 +34,17 @@ def test_set_keeps_the_other_fields_and_history_tells_the_story(redis_only):
     assert shown(redis_only)["home"]["budget"] == {"music": 1, "video": 1}
 
 
+def test_personalize_is_shown_and_a_strategy_that_ignores_it_gets_a_warning(redis_only):
+    run = redis_only.run
+    for scope in ("*", "home"):
+        redis_only.hset(scope, {"budget": {"a": 1, "b": 1}, "personalize": 0.4})
+    (line,) = run("budget", "set", "home", "--strategy", "mmr").stderr.splitlines()
+    assert "personalize is ignored on 'home', under the strategy mmr" in line
+    *_, default, home = run("budget", "show").stdout.splitlines()
+    assert "multinomial personalised at 40%" in default
+    assert "mmr (personalize is ignored)" in home
+
+
 def test_apply_is_all_or_nothing(redis_only):
     def apply(text, *options, status=0):
         return redis_only.run("budget", "apply", "-", *options, stdin=text.encode(), status=status)

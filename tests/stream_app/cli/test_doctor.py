@@ -1,7 +1,8 @@
 import json
 
-from stream_app.config.settings import TOPIC_KINDS
+from stream_app.config.settings import TOPIC_KINDS, Settings
 from stream_app.demo.servers import free_port, local_redis
+from stream_app.doctor.store import check_policies
 from tests.samples import BUDGET
 from tests.system import System, slateblend
 
@@ -58,6 +59,20 @@ def test_a_sound_set_up_has_no_trouble_and_each_fault_comes_with_its_remedy(tmp_
         assert (level, "max.message.bytes" in text) == ("warning", True)
         assert system.run("doctor").stdout.endswith("0 faults, 1 warning.\n")
         assert not inbox.received
+
+
+def test_personalize_without_a_suitable_strategy_or_a_monitor_gets_a_warning(monitor):
+    def warnings():
+        results = check_policies(Settings(**monitor.system.settings))
+        return [each.text for each in results if each.level != "ok"]
+
+    monitor.system.hset("*", {"budget": BUDGET, "personalize": 1, "strategy": "score"})
+    monitor.system.hset("home", {"budget": BUDGET, "arms": {"a": {"traffic": 1, "personalize": 1}}})
+    ignored, unlearnt = warnings()
+    assert ignored.startswith("personalize is ignored on '*', under the strategy score: use")
+    assert unlearnt.startswith("personalize is set on 'home', but no monitor has run")
+    monitor.evaluate()
+    assert warnings() == [ignored]
 
 
 def test_with_no_servers_it_still_checks_the_rest():
