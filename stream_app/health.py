@@ -41,7 +41,9 @@ class Health:
         return faults
 
     def set_gauges(self, metrics: Metrics) -> None:
-        """Update the gauges of consumer lag, stalls and Redis waits, just before a scrape."""
+        """Update consumer lag, stalls, Redis waits and personalised requests, before a scrape."""
+        if "blend" in self.apps:
+            metrics.count_priced(self._policies.personalizer.counts)
         metrics.policy_age.set(self._policy_age())
         metrics.tallies_wait.set(self._tallies_wait())
         # A partition that has gone to another worker must not be reported by both.

@@ -1,21 +1,27 @@
 """A worker's Prometheus metrics. docs/metrics.md lists them."""
 
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import accumulate
+from typing import NamedTuple
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
-from prometheus_client.core import HistogramMetricFamily
+from prometheus_client.core import GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
 
+from blending.control.price_learner import Spread
 from stream_app.events.dead_letters import Reason
 from stream_app.policy.scopes import PolicySet
+from stream_app.serving.personalizer import PricesInForce, Segment
+from stream_app.store.prices import PriceState
 from stream_app.store.tallies.evidence import SlateCounts
 from stream_app.store.tallies.layout import OTHER
 
 MAX_EXPOSURE_SERIES = 2000
 
 _LATENCY_EDGES = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0)
+# Prices that are this much older than their scope's newest are taken for a retired ranker's.
+_RETIRED_SECONDS = 600
 
 
 class Metrics:
@@ -26,6 +32,12 @@ class Metrics:
         self.unscored_candidates = self._counter(
             "unscored_candidates", "Candidates whose score was null, missing or NaN."
         )
+        self._priced = self._counter(
+            "personalize_requests",
+            "Requests under a personalised policy, by what their shares followed.",
+            "priced_by",
+        )
+        self._priced_so_far: Mapping[str, int] = {}
         self.monitored = self._counter("monitored", "Records that the monitor has read.", "topic")
         self.alerts = self._counter("alerts", "Alerts fired and resolved.", "kind", "status")
         self.deliveries = self._counter(
@@ -63,12 +75,20 @@ class Metrics:
             )
         ]
         self._exposure_labels: set[tuple[str, ...]] = set()
+        self.personalization = PersonalizationGauges()
 
         self.registry.register(self.latency)
+        self.registry.register(self.personalization)
         ProcessCollector(registry=self.registry)
         # Start each series at 0, because Prometheus sees no increase in a series' first sample.
         for reason in Reason:
             self.dead_letters.labels(reason.value)
+
+    def count_priced(self, totals: Mapping[str, int]) -> None:
+        """Bring the counter of personalised requests up to a `Personalizer`'s running totals."""
+        before, self._priced_so_far = self._priced_so_far, dict(totals)
+        for priced_by, total in self._priced_so_far.items():
+            self._priced.labels(priced_by).inc(total - before.get(priced_by, 0))
 
     def count_exposure(self, slates: SlateCounts, policies: PolicySet) -> None:
         """Add these slates to the counters of served, expected and budgeted positions.
@@ -101,6 +121,82 @@ class Metrics:
 
     def _gauge(self, name: str, meaning: str, *labels: str) -> Gauge:
         return Gauge(name, meaning, labels, namespace="slateblend", registry=self.registry)
+
+
+class _PersonalizedArm(NamedTuple):
+    #: The scope, and the arm or "".
+    labels: tuple[str, str]
+    strength: float
+    is_active: bool
+    spread: Mapping[str, Spread]
+
+
+class PersonalizationGauges(Collector):
+    """The strength, state and spread of each personalised scope and arm.
+
+    An update replaces them all at once, so a scrape never sees a part of them or a stale label.
+    """
+
+    def __init__(self) -> None:
+        self._arms: list[_PersonalizedArm] = []
+
+    def update(
+        self,
+        policies: PolicySet,
+        states: Iterable[PriceState],
+        in_force: Mapping[Segment, PricesInForce],
+    ) -> None:
+        """Describe the live policies, given what is learnt and the prices that have not lapsed.
+
+        Ranker versions come from producers, and so never become labels. A scope and arm has the
+        spread of its main segment. Scopes past `MAX_EXPOSURE_SERIES` types in all are left out.
+        """
+        learnt: dict[tuple[str, str | None, str], list[PriceState]] = {}
+        for state in states:
+            if state.in_force and (applied := in_force.get(state.segment)):
+                key = (state.segment.scope, state.segment.arm, applied.policy_version)
+                learnt.setdefault(key, []).append(state)
+        arms, room = [], MAX_EXPOSURE_SERIES
+        for scope, whole in sorted(policies.policies.items()):
+            for arm in whole.arm_policies or (None,):
+                policy = whole if arm is None else whole.arm_policies[arm]
+                if policy.personalizes and len(policy.shares) <= room:
+                    room -= len(policy.shares)
+                    own = learnt.get((scope, arm, policy.version))
+                    spread = _main_segment(own).spread if own else {}
+                    labels = (scope, arm or "")
+                    arms.append(_PersonalizedArm(labels, policy.personalize, bool(own), spread))
+        self._arms = arms
+
+    def clear(self) -> None:
+        self._arms = []
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        def gauge(name: str, meaning: str, *labels: str) -> GaugeMetricFamily:
+            return GaugeMetricFamily(f"slateblend_{name}", meaning, None, ["scope", "arm", *labels])
+
+        strength = gauge("personalize_strength", "The policy's personalize, from 0 to 1.")
+        active = gauge("personalize_active", "1 if active, and 0 while learning or lapsed.")
+        share = gauge(
+            "personalize_share",
+            "The 10th and 90th percentile of a type's share over requests.",
+            "content_type",
+            "percentile",
+        )
+        for arm in self._arms:
+            strength.add_metric(arm.labels, arm.strength)
+            active.add_metric(arm.labels, arm.is_active)
+            for name, spread in arm.spread.items():
+                share.add_metric([*arm.labels, name, "10"], spread.low)
+                share.add_metric([*arm.labels, name, "90"], spread.high)
+        yield from (strength, active, share)
+
+
+def _main_segment(states: list[PriceState]) -> PriceState:
+    """Return the state that rests on the most requests, of those that are still being updated."""
+    newest = max(state.updated_at for state in states)
+    current = (state for state in states if newest - state.updated_at < _RETIRED_SECONDS)
+    return max(current, key=lambda state: state.requests)
 
 
 class Latency(Collector):

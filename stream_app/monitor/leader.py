@@ -109,6 +109,7 @@ class MonitorLoop:
         if asked_at >= self._leads_until:
             self._metrics.firing.clear()
             self._metrics.pending.clear()
+            self._metrics.personalization.clear()
         leads = await in_daemon_thread(partial(self._store.lead, self._name, _LEASE_SECONDS))
         self._leads_until = asked_at + _LEASE_SECONDS - 1 if leads else 0.0
         self._partitions = self._progress.all_partitions()
@@ -132,6 +133,11 @@ class MonitorLoop:
             metrics.alerts.labels(alert.kind, alert.status).inc()
         for slates in self._evaluator.evaluated:
             metrics.count_exposure(slates, self._policies.current)
+        metrics.personalization.update(
+            self._policies.current,
+            (state for _, state in self._evaluator.price_updater.states),
+            self._policies.personalizer.prices,
+        )
         for kind in _KINDS:
             metrics.firing.labels(kind).set(self._evaluator.open_alerts(kind))
         for receiver in self._receivers:

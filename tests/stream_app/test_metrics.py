@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 from prometheus_client import generate_latest
 
+from blending.control.price_learner import Spread
 from stream_app import metrics
 from stream_app.policy.document import policy_from
 from stream_app.policy.scopes import PolicySet
+from stream_app.serving.personalizer import PricesInForce, Segment
+from stream_app.store.prices import PriceState
 from stream_app.store.tallies.evidence import SlateCounts, SlateGroup
 from tests.http import Answer
 from tests.samples import BUDGET, request, served
@@ -18,6 +21,7 @@ def test_two_workers_metrics_add_up_to_what_happened_and_suit_promtool(system, i
         return sum(worker.http("/metrics").total(name, **labels) for worker in workers)
 
     system.hset("home", {"budget": BUDGET})
+    system.hset("idle", {"budget": BUDGET, "personalize": 0.5})
     workers = [system.start_worker("all", webhook_url=inbox.url("hook")) for _ in range(2)]
     workers[0].wait_for_log("Partitions assigned", times=4)
     records = [request(f"r{n}", {"music": 10}, surface="home") for n in range(300)]
@@ -41,6 +45,7 @@ def test_two_workers_metrics_add_up_to_what_happened_and_suit_promtool(system, i
             music
         )
     assert total("served_items_total", scope="(other)") == 5
+    assert (total("personalize_strength"), total("personalize_requests_total")) == (0.5, 0)
     for worker in workers:
         text = worker.http("/metrics").body
         assert b"invented" not in text
@@ -58,3 +63,40 @@ def test_exposure_has_a_bounded_number_of_series_and_loses_no_count():
     text = generate_latest(subject.registry)
     assert text.count(b"\nslateblend_served_items_total") <= metrics.MAX_EXPOSURE_SERIES + 1
     assert Answer(200, None, text).total("served_items_total") == 2000
+
+
+def scraped(subject):
+    return Answer(200, None, generate_latest(subject.registry))
+
+
+def test_the_spread_is_the_current_rankers_and_goes_with_a_lapse_or_the_lead(promtool):
+    policy = policy_from({"budget": BUDGET, "arms": {"b": {"traffic": 1, "personalize": 0.5}}})
+    version = policy.arm_policies["b"].version
+    in_force = PricesInForce(version, "v", prices=None, score_limit=4)
+    states = [
+        PriceState(Segment("home", "b", ranker, 10), version, in_force, requests, spread, at)
+        for ranker, requests, spread, at in [
+            ("retired", 4000, {"podcast": Spread(0, 0.1, 0.3)}, 0),
+            ("current", 2000, {"podcast": Spread(0, 0.1, 0.6)}, 3600),
+            ("canary", 400, {"podcast": Spread(0, 0.1, 0.9)}, 3610),
+        ]
+    ]
+    subject, policies = metrics.Metrics(), PolicySet({"home": policy})
+    subject.personalization.update(policies, states, {s.segment: in_force for s in states})
+    answer = scraped(subject)
+    assert answer.total("personalize_share", arm="b", percentile="90") == 0.6
+    assert answer.total("personalize_active", scope="home", arm="b") == 1
+    assert b"canary" not in answer.body
+    subprocess.run([promtool, "check", "metrics"], input=answer.body, check=True)
+
+    subject.personalization.update(policies, states, {})
+    names = [f"personalize_{name}" for name in ("strength", "active", "share")]
+    assert [*map(scraped(subject).total, names)] == [0.5, 0, 0]
+    subject.personalization.clear()
+    assert b"\nslateblend_personalize" not in scraped(subject).body
+
+
+def test_personalisation_has_a_bounded_number_of_series():
+    subject, policy = metrics.Metrics(), policy_from({"budget": BUDGET, "personalize": 1})
+    subject.personalization.update(PolicySet({f"s{n}": policy for n in range(3000)}), [], {})
+    assert scraped(subject).total("personalize_strength") == 1000
