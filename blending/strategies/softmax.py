@@ -45,7 +45,7 @@ class Softmax:
         scores = [candidate.score for candidate in pools.ranked if candidate.score is not None]
         if not scores:
             return certain_slate(pools.ranked[:size])
-        logits = self._logits(scores)
+        logits = self.logits(scores)
         length, drawn_length = min(size, len(pools.ranked)), min(size, len(scores))
         places, steps = _sample(logits, random.uniforms(drawn_length))
         # Unscored items always come after all the scored ones.
@@ -79,7 +79,7 @@ class Softmax:
             tables={name: matrix[its_rows] for name, its_rows in rows.items()},
         )
 
-    def _logits(self, best_first: list[float]) -> Floats:
+    def logits(self, best_first: list[float]) -> Floats:
         """Return the logits of scores in descending order, shifted so that the first is 0."""
         finite = np.clip(best_first, -8e307, 8e307)
         with np.errstate(over="ignore"):
