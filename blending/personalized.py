@@ -82,7 +82,7 @@ class PersonalizedBudget:
                     f"requests[{number}], a pair of scores and types: {error}"
                 ) from None
             size_class = size_class_of(checked_size(size))
-            if tops := top_scores(by_type, size_class, strategy):
+            if tops := top_scores(by_type, size_class, strategy, shares):
                 sizes_by_type = [len(pool) for pool in by_type]
                 request = SampledRequest(_user(user), min(size, candidates), sizes_by_type, tops)
                 samples[size_class].append(request)
@@ -123,7 +123,7 @@ class PersonalizedBudget:
         size = self._usual_size if slate_size is None else checked_size(slate_size)
         size_class, (by_type, _) = size_class_of(size), self._pools(scores, content_types)
         prices = self._prices.get(size_class)
-        tops = top_scores(by_type, size_class, self._config.strategy)
+        tops = top_scores(by_type, size_class, self._config.strategy, self._config.budget)
         random = RequestRandom(
             0, secrets.token_hex(16) if request_id is None else label(request_id)
         )

@@ -35,83 +35,98 @@ class PriceConfig(NamedTuple):
     cap: float
 
 
-class RankFit(NamedTuple):
-    prices: list[float | None]
-    #: [request, type]: the shares that each sampled request would be drawn by.
-    shares: Floats
+class Fit(NamedTuple):
+    prices: Floats
+    #: [request, type]: each sampled request's own shares, and the shares that it is drawn by.
+    own: Floats
+    drawn_by: Floats
 
 
 def fit_by_rank(
     sample: Sample, config: PriceConfig, start: Sequence[float | None] | None = None
-) -> RankFit | None:
+) -> Fit | None:
     """Return prices on ranks under which the sample is served its due, or None if there are none.
 
     With full pools, the due is the budget. With short ones, the personal part of the shares makes
-    up for the shortage as far as `hold` could, and the rest is what `base` would serve. Own counts
-    and served counts then differ, so the target of the first is corrected until the second fit.
+    up for the shortage as far as `hold` could, and the rest is what `base` would serve.
     """
-    pools, lengths = sample["pool_sizes"].astype(float), sample["length"].astype(float)
-    budget, base = (np.array([s for _, s in b.positive]) for b in (config.budget, config.base))
-    strength, values = config.strength, values_by_rank(sample)
-
-    def served(probabilities: Floats) -> Floats:
-        counts = counts_by_request(pools, lengths, probabilities, config.strategy)
-        shares: Floats = counts.sum(axis=0) / counts.sum()
-        return shares
-
-    attainable, plain = budget, served(base)
-    if (pools < lengths[:, None]).any():
-        attainable = served(solve(Forecast(pools, lengths, config.strategy), budget, config.cap))
-    due, target = (1 - strength) * plain + strength * attainable, attainable
+    requests = _Requests(sample, config)
+    budget = attainable = _shares_in(config.budget)
+    if (requests.pools < requests.lengths[:, None]).any():
+        # Making up for pools that multinomial blending exhausts by chance would move those types
+        # up the page. That is left to `hold`, so without it the shortage is judged as under even.
+        strategy = "even" if config.base == config.budget else config.strategy
+        forecast = Forecast(requests.pools, requests.lengths, strategy)
+        attainable = requests.served(solve(forecast, budget, config.cap))
+    plain = requests.served(_shares_in(config.base))
+    due = (1 - config.strength) * plain + config.strength * attainable
     prices = np.nan_to_num(np.array(start, float)) if start else np.zeros(len(budget))
-    for _ in range(_MAX_CALIBRATIONS):
-        prices, own = _descend(values, target, prices)
-        drawn_by = _mixed(own, base, strength, pools, lengths)
-        error = (due - served(drawn_by)) / strength
-        if np.abs(error).max() < 2 * _SETTLED:
-            break
-        target = np.maximum(own.mean(axis=0) + error, 0)
-        target /= target.sum()
+    fit = requests.calibrate(values_by_rank(sample), due, attainable, prices)
     # Where the due is out of reach, any result between it and the plain shares is still a gain.
-    result = due - error * strength
-    if (np.abs(result - np.clip(result, *np.sort([due, plain], axis=0))) > _USABLE).any():
-        return None
-    seen = pools.max(axis=0) > 0
-    return RankFit([float(p) if s else None for p, s in zip(prices, seen, strict=True)], drawn_by)
-
-
-def _mixed(own: Floats, base: Floats, strength: float, pools: Floats, lengths: Floats) -> Floats:
-    """`usable_strength` and `personal_shares` for many requests at once."""
-    too_few = (pools * (own > 0)).sum(axis=1) < np.minimum(lengths, pools.sum(axis=1))
-    strengths = np.where(too_few, min(strength, STRENGTH_WITH_EVERY_TYPE), strength)[:, None]
-    mixed: Floats = (1 - strengths) * base + strengths * own
-    return mixed
-
-
-class ScoreFit(NamedTuple):
-    prices: list[float]
-    scale: ScoreScale
-    shares: Floats
+    served = requests.served(fit.drawn_by)
+    harm = np.abs(served - np.clip(served, np.minimum(due, plain), np.maximum(due, plain)))
+    return fit if harm.max() <= _USABLE else None
 
 
 def fit_by_score(
-    sample: Sample, config: PriceConfig, by_rank: Sequence[float | None]
-) -> ScoreFit | None:
-    """Return prices on scores that give the sample the same totals as the prices on ranks.
+    sample: Sample, config: PriceConfig, by_rank: Floats
+) -> tuple[Fit, ScoreScale, Floats] | None:
+    """Return prices on scores that serve the sample the same totals as these prices on ranks.
 
-    Matching those totals rather than the budget needs fewer requests, since both sets of own
-    counts vary together, and leaves `ScoreGuard` no bias to act on.
+    They come with their scale, and with how far their mean own shares exceed those by rank.
+    Matching those totals rather than the budget needs fewer requests, as the two vary together.
     """
     if (scale := _scale_of(sample["scores"])) is None:
         return None
-    values = values_by_score(sample, scale)
-    target = own_shares(values_by_rank(sample), by_rank).mean(axis=0)
-    prices, own = _descend(values, target, np.zeros(len(target)))
-    if np.abs(own.mean(axis=0) - target).max() > _USABLE:
+    requests, own = _Requests(sample, config), own_shares(values_by_rank(sample), by_rank)
+    due, target = requests.served(requests.drawn_by(own)), own.mean(axis=0)
+    fit = requests.calibrate(values_by_score(sample, scale), due, target, np.zeros(len(due)))
+    if np.abs(requests.served(fit.drawn_by) - due).max() > _USABLE:
         return None
-    base = np.array([share for _, share in config.base.positive])
-    pools, lengths = sample["pool_sizes"].astype(float), sample["length"].astype(float)
-    return ScoreFit(prices.tolist(), scale, _mixed(own, base, config.strength, pools, lengths))
+    return fit, scale, fit.own.mean(axis=0) - target
+
+
+class _Requests:
+    """Predicts what a sample would be served."""
+
+    def __init__(self, sample: Sample, config: PriceConfig) -> None:
+        self.pools: Floats = sample["pool_sizes"].astype(float)
+        self.lengths: Floats = sample["length"].astype(float)
+        self._config = config
+
+    def served(self, probabilities: Floats) -> Floats:
+        """Return each type's share of the budgeted positions."""
+        counts = counts_by_request(self.pools, self.lengths, probabilities, self._config.strategy)
+        shares: Floats = counts.sum(axis=0) / counts.sum()
+        return shares
+
+    def drawn_by(self, own: Floats) -> Floats:
+        """Do `usable_strength` and `personal_shares` for every request at once."""
+        strength, fillable = self._config.strength, np.minimum(self.lengths, self.pools.sum(axis=1))
+        too_few = (self.pools * (own > 0)).sum(axis=1) < fillable
+        strengths = np.where(too_few, min(strength, STRENGTH_WITH_EVERY_TYPE), strength)[:, None]
+        mixed: Floats = (1 - strengths) * _shares_in(self._config.base) + strengths * own
+        return mixed
+
+    def calibrate(self, values: Floats, due: Floats, target: Floats, prices: Floats) -> Fit:
+        """Return prices that serve `due`, starting from these and a `target` for the own shares.
+
+        With short pools, served shares differ from own shares. So the target is corrected by the
+        error in what is served, and the prices are fitted again.
+        """
+        for _ in range(_MAX_CALIBRATIONS):
+            prices, own = _descend(values, target, prices)
+            drawn_by = self.drawn_by(own)
+            error = (due - self.served(drawn_by)) / self._config.strength
+            if np.abs(error).max() < 2 * _SETTLED:
+                break
+            target = np.maximum(own.mean(axis=0) + error, 0)
+            target /= target.sum()
+        return Fit(prices, own, drawn_by)
+
+
+def _shares_in(budget: Budget) -> Floats:
+    return np.array([share for _, share in budget.positive])
 
 
 def _scale_of(scores: Floats) -> ScoreScale | None:

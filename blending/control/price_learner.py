@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from blending.control.change_points import LEAST_REQUESTS, latest_change, long_run_variance
 from blending.control.price_fit import PriceConfig, fit_by_rank, fit_by_score
 from blending.control.price_sample import Sample, own_shares, values_by_rank, values_by_score
-from blending.control.prices import Prices
+from blending.control.prices import Prices, ScorePrices
 from blending.portable import Floats
 
 WINDOW_REQUESTS = 4000
@@ -126,8 +126,8 @@ class PriceLearner:
         latest, rescaled = window[len(window) - on_scale :], 0
         if on_scale >= 2 * LEAST_REQUESTS:
             signals = [_percentiles(np.nanmax(latest["scores"], axis=(1, 2)))[:, None]]
-            if prices.by_score is not None and prices.scale is not None:
-                by_score = own_shares(values_by_score(latest, prices.scale), prices.by_score)
+            if scored := prices.by_score:
+                by_score = own_shares(values_by_score(latest, scored.scale), scored.prices)
                 signals.append(by_score - by_rank[-on_scale:])
             rescaled = _latest_change(np.hstack(signals))
         self._on_scale = on_scale - rescaled
@@ -154,14 +154,18 @@ def _learn(
     """Fit the prices on ranks to the sample, and those on scores to its last `on_scale` rows."""
     if (by_rank := fit_by_rank(sample, config, start)) is None:
         return None
-    by_score = fit_by_score(sample[-on_scale:], config, by_rank.prices) if on_scale else None
+    fit, by_score = by_rank, None
+    if on_scale and (scored := fit_by_score(sample[-on_scale:], config, by_rank.prices)):
+        fit, scale, excess = scored
+        by_score = ScorePrices(fit.prices.tolist(), scale, excess.tolist())
+    was_seen = sample["pool_sizes"].max(axis=0) > 0
     prices = Prices(
-        by_rank.prices,
-        by_score.prices if by_score else None,
-        by_score.scale if by_score else None,
+        [float(p) if seen else None for p, seen in zip(by_rank.prices, was_seen, strict=True)],
+        by_score,
+        by_rank.own.mean(axis=0).tolist(),
         frozenset(heavy_users.tolist()),
     )
-    shares = (by_score or by_rank).shares
+    shares = fit.drawn_by
     figures = np.column_stack([shares.std(axis=0), *np.quantile(shares, [0.1, 0.9], axis=0)])
     names = [name for name, _ in config.budget.positive]
     spread = {n: Spread(*row) for n, row in zip(names, figures.round(4).tolist(), strict=True)}

@@ -11,7 +11,7 @@ budget. With a budget of 80% music and 20% podcasts:
 
 There are two sets of prices. One values a candidate by its rank within the request, and so ignores
 any rescaling of the scores. The other values it by its score, which earns more but is valid only
-while the scale stays the same. `ScoreGuard` chooses between them. docs/personalization.md has more.
+while the scale stays the same. price_guard.py chooses between them. See docs/personalization.md.
 """
 
 import hashlib
@@ -60,12 +60,12 @@ def size_class_of(slate_size: int) -> SizeClass:
 
 
 def top_scores(
-    pools: Sequence[Sequence[Candidate]], size_class: SizeClass, strategy: str
+    pools: Sequence[Sequence[Candidate]], size_class: SizeClass, strategy: str, base: Budget
 ) -> TopScores | None:
     """Return the scores that decide own counts, or None if they express no preference.
 
     Multinomial blending shows a short pool whole only if it draws that type more often than it has
-    items. So there, each short pool is doubled with copies of its last score.
+    items. So there, a pool below its share in `base` is padded up to it with its last score.
     """
     _, depth, stride = size_class
     tops = [
@@ -79,9 +79,9 @@ def top_scores(
     if len(present) < 2 or max([t[0] for t in present]) == min([t[-1] for t in present]):
         return None
     if strategy == "multinomial":
-        for top in present:
-            if len(top) < depth:
-                top += top[-1:] * min(len(top), depth - len(top))
+        for top, (_, share) in zip(tops, base.positive, strict=True):
+            if len(top) < share * depth:
+                top += top[-1:] * (math.ceil(share * depth) - len(top))
     return tops
 
 
@@ -119,17 +119,26 @@ class ScoreScale:
 
 
 @dataclass(frozen=True)
+class ScorePrices:
+    prices: list[float]
+    scale: ScoreScale
+    #: How far the mean own shares exceed those by rank. It is near 0 unless pools are short.
+    excess: list[float]
+
+
+@dataclass(frozen=True)
 class Prices:
-    """What was learnt for one size class. Its fields are stored in Redis.
+    """What was learnt for one size class. Its fields, and theirs, are stored in Redis.
 
     The lists have an entry for each type with a share, in the order of the types' names.
     """
 
     #: None for a type that no sampled request had.
     by_rank: list[float | None]
-    #: Both None while the scale of the scores is in doubt.
-    by_score: list[float] | None
-    scale: ScoreScale | None
+    #: None while the scale of the scores is in doubt.
+    by_score: ScorePrices | None
+    #: The mean of the sampled requests' own shares by rank: with full pools, the budget.
+    mean_shares: list[float]
     #: The `user_key`s that send much of the traffic. They get the plain budget.
     heavy_users: frozenset[int] = frozenset()
 
@@ -160,10 +169,10 @@ def own_counts(
 
     picks = min(depth, count)
     by_rank = _best_counts(tops, value_of_rank, prices.by_rank, noise, picks)
-    if prices.by_score is None or prices.scale is None:
+    if (scored := prices.by_score) is None:
         return OwnCounts(by_rank, None)
     return OwnCounts(
-        by_rank, _best_counts(tops, prices.scale.value_of, prices.by_score, noise, picks)
+        by_rank, _best_counts(tops, scored.scale.value_of, scored.prices, noise, picks)
     )
 
 
@@ -192,32 +201,6 @@ def _best_counts(
             value_of(top[taken]) + offsets[best] - taken if taken < len(top) else -math.inf
         )
     return tuple(counts)
-
-
-class ScoreGuard:
-    """Lets a stream of requests use the prices on scores only while they keep the same totals.
-
-    For each type, it sums how much more of the page the scores have given than the ranks would
-    have. A request that would take a sum past the limit is priced by its ranks. So whatever happens
-    to the scale of the scores, the totals stay within `limit` slates of those that ignore it.
-    """
-
-    def __init__(self, types: int) -> None:
-        self._surplus = [0.0] * types
-
-    def choose(self, counts: OwnCounts, limit: float) -> tuple[Basis, tuple[int, ...]]:
-        by_rank, by_score = counts
-        if by_score is None:
-            return "ranks", by_rank
-        picks, before = sum(by_rank), self._surplus
-        after = [s + (a - b) / picks for s, a, b in zip(before, by_score, by_rank, strict=True)]
-        # A sum can be past a limit that was just lowered, and may then only shrink.
-        if (max(after) > limit or min(after) < -limit) and any(
-            abs(new) > max(limit, abs(old)) for new, old in zip(after, before, strict=True)
-        ):
-            return "ranks", by_rank
-        self._surplus = after
-        return "scores", by_score
 
 
 def usable_strength(

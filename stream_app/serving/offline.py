@@ -26,14 +26,14 @@ class OfflineBlender:
     """Blends records in order, and learns prices from those before, as live workers would."""
 
     def __init__(self, policies: PolicySet, seed: str) -> None:
-        self._policies, self._seed = policies, seed
+        self.policies, self._seed = policies, seed
         self.personalizer, self._learners = Personalizer(), Learners()
         self._since_update = self._already_learnt = 0
 
     def blend(self, payload: bytes) -> Blended:
         """Blend the next record. Raises InvalidRecord."""
         try:
-            return blend_record(payload, self._policies, self._seed, None, self.personalizer)
+            return blend_record(payload, self.policies, self._seed, None, self.personalizer)
         finally:
             self.advance()
 
@@ -79,20 +79,20 @@ class OfflineBlender:
             return None
         return (
             f"{counts['budget']:,} of {sum(counts.values()):,} requests got the plain budget: too "
-            "few like them came before, their user is a heavy one, or their scores rank no type "
-            "above another"
+            "few like them came before, their user is a heavy one, their scores are all equal, or "
+            "the shares were about to leave the budget"
         )
 
     def _update(self, least_requests: int = REQUESTS_TO_LEARN) -> None:
         self._since_update = 0
-        segments = self._learners.observe(self.personalizer.take_samples(), self._policies)
+        segments = self._learners.observe(self.personalizer.take_samples(), self.policies)
         prices = dict(self.personalizer.prices)
         if least_requests < REQUESTS_TO_LEARN:
             segments = list(self._learners.by_segment)
         for segment in segments:
             learner = self._learners.by_segment[segment].learner
-            learner.update(price_config(segment, self._policies), least_requests=least_requests)
-            policy = self._policies.policy_of(segment.scope, segment.arm)
+            learner.update(price_config(segment, self.policies), least_requests=least_requests)
+            policy = self.policies.policy_of(segment.scope, segment.arm)
             if learner.learnt and policy:
                 prices[segment] = in_force(learner.learnt.prices, policy)
             else:

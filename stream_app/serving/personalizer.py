@@ -6,15 +6,14 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import msgspec
-from cachetools import LRUCache
 
 from blending.budget import Budget
 from blending.cache import BoundedCache
+from blending.control.price_guard import PriceGuard
 from blending.control.price_sample import SampledRequest, pack_sample
 from blending.control.prices import (
     Basis,
     Prices,
-    ScoreGuard,
     own_counts,
     personal_shares,
     size_class_of,
@@ -29,7 +28,6 @@ from stream_app.policy.scopes import CORRECTION_MARK, Plan
 
 # Between two calls of `take_samples`. A segment without prices sends more, to get them sooner.
 _SAMPLES_WITH_PRICES, _SAMPLES_WITHOUT, _SAMPLES_IN_ALL = 100, 500, 2000
-_MAX_GUARDS = 20_000
 
 
 class Segment(NamedTuple):
@@ -50,7 +48,7 @@ class PricesInForce(msgspec.Struct, frozen=True):
     #: A digest of `prices`.
     version: str
     prices: Prices
-    #: Each worker's limit for its `ScoreGuard`.
+    #: Each worker's limit for its `PriceGuard`.
     score_limit: float
 
 
@@ -91,7 +89,9 @@ class Personalizer:
         self._lock = threading.Lock()
         self._buffers: dict[Segment, _Buffer] = {}
         self._buffered = 0
-        self._guards: LRUCache[tuple[Segment, int], ScoreGuard] = LRUCache(_MAX_GUARDS)
+        self._guards: BoundedCache[tuple[Segment, int], PriceGuard] = BoundedCache(
+            lambda key: PriceGuard(key[1]), lambda key, _: 600 + 64 * key[1], 8 * 2**20
+        )
 
     def shares_for(
         self,
@@ -105,7 +105,7 @@ class Personalizer:
         """Return a request's shares under a personalised plan, or in any doubt the plan's own."""
         policy, size_class = plan.policy, size_class_of(size)
         by_type = [pools.by_type.get(name, ()) for name, _ in policy.shares.positive]
-        tops = top_scores(by_type, size_class, policy.strategy)
+        tops = top_scores(by_type, size_class, policy.strategy, plan.budget or policy.shares)
         segment = Segment(
             plan.applied.scope or "", plan.applied.arm, ranker_version, size_class.size
         )
@@ -119,15 +119,15 @@ class Personalizer:
             if tops is not None and (room := self._room_for(segment, plan, in_force)) is not None:
                 length = min(size, len(pools.ranked))
                 room.append(SampledRequest(user_id, length, [*map(len, by_type)], tops))
-            if counts is None or in_force is None:
-                self.counts["budget"] += 1
-                return Shares(plan.budget, plan.applied)
-            guard = self._guards.get(key := (segment, len(by_type)))
-            if guard is None:
-                guard = self._guards[key] = ScoreGuard(len(by_type))
-            basis, own = guard.choose(counts, in_force.score_limit)
-            self.counts[basis] += 1
+            choice = None
+            if counts is not None and in_force is not None:
+                guard = self._guards[segment, len(by_type)]
+                choice = guard.choose(counts, in_force.prices, in_force.score_limit)
+            self.counts[choice[0] if choice else "budget"] += 1
+        if choice is None or in_force is None:
+            return Shares(plan.budget, plan.applied)
 
+        basis, own = choice
         budget, probabilities = _SHARES[
             plan, own, usable_strength(policy.personalize, own, by_type, size)
         ]
