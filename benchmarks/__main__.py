@@ -6,10 +6,29 @@ from pathlib import Path
 
 import click
 
-from benchmarks import drift, evaluation, function, latency, memory, release, throughput
+from benchmarks import (
+    drift,
+    evaluation,
+    function,
+    latency,
+    memory,
+    personalization,
+    personalized_cpu,
+    release,
+    throughput,
+)
 from benchmarks.rig import Rig
 
-PARTS = ("function", "streams", "release", "memory", "evaluation", "drift")
+PARTS = (
+    "function",
+    "streams",
+    "release",
+    "personalized-cpu",
+    "personalization",
+    "memory",
+    "evaluation",
+    "drift",
+)
 
 
 @click.command()
@@ -28,6 +47,11 @@ def main(parts: tuple[str, ...], rounds: int) -> None:
     if "release" in parts:
         with Rig() as rig:
             release.run(rig, rounds)
+    if "personalized-cpu" in parts:
+        with Rig() as rig:
+            personalized_cpu.run(rig, rounds)
+    if "personalization" in parts:
+        personalization.run()
     if "memory" in parts:
         with Rig() as rig:
             memory.run(rig)

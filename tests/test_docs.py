@@ -26,7 +26,9 @@ def test_the_python_examples_run(path):
     assert doctest.testfile(str(path), module_relative=False).failed == 0
 
 
-@pytest.mark.parametrize("module", [blending, blending.budget, blending.drift.exposure])
+@pytest.mark.parametrize(
+    "module", [blending, blending.budget, blending.personalized, blending.drift.exposure]
+)
 def test_the_docstrings_examples_run(module):
     failed, attempted = doctest.testmod(module)
     assert attempted > failed == 0

@@ -58,6 +58,11 @@ def pin(release, command, system, inbox):
     run("budget", "set", "home", "--tolerance", "0.12")
     run("budget", "set", "held", "--hold")
     run("budget", "delete", "gone")
+    if (
+        can_personalize := "--personalize"
+        in system.run("budget", "set", "-h", command=command).stdout
+    ):
+        system.hset("personal", {"budget": BUDGET, "personalize": 1, "slate_size": 2})
     arms = {"control": {"traffic": 1, "strategy": "even"}, "blend": {"traffic": 1}}
     system.hset("trial", {"budget": BUDGET, "arms": arms})
     inbox.answers["hook"] += [(503, {"Retry-After": 3600})]
@@ -68,6 +73,9 @@ def pin(release, command, system, inbox):
     system.hset("fixed", b"{")
     system.produce(requests("home", 150, lambda _: 0) + requests("uncovered", 1) + [b"{"])
     system.produce(requests("held", 900, lambda n: 10 * bool(n % 3)) + requests("trial", 200))
+    if can_personalize:
+        system.produce(requests("personal", 400))
+        wait_until(lambda: worker.http("/metrics").total("personalize_active"), "prices")
     _engage_with_the_experiment(system)
     _drop_engagement(system)
     for kind in ("budget_drift", "no_policy", "invalid_policy", "engagement_drop"):
