@@ -29,6 +29,7 @@ export class Editor {
       event.preventDefault();
       this.#change(() => call(scoped("policies", this.#scope), { method: "PUT", body: form.read(), headers: unchangedSince(this.#base) }));
     });
+    byId("personalize").addEventListener("input", form.readSlider);
     byId("strategy").addEventListener("change", form.offerFields);
     byId("add-type").addEventListener("click", form.addType);
     byId("discard").addEventListener("click", () => this.#load());

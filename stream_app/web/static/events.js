@@ -10,6 +10,7 @@ const REMEDIES = {
   visibility: "Fix how the client draws this type, or reports its views.",
   sampling: "This is a defect of the blender, or of what rewrites its impressions.",
   ranker: "Blend this scope, or change its budget.",
+  personalization: "The scores or the users change faster than personalisation learns. Lower Personalise in the budget, or send a ranker_version for each model.",
 };
 
 const kindOf = (alert) => alert.kind.replaceAll("_", " ") + (alert.cause ? `, cause: ${alert.cause}` : "");

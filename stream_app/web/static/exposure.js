@@ -3,6 +3,7 @@
 import { chart, legend } from "./chart.js";
 import { html, notice, quiet, table } from "./dom.js";
 import { counted, moment, number, percent, place, roundPercent, shareList, sum } from "./format.js";
+import { personalization } from "./personalization.js";
 
 const MOST_CHARTS = 12;
 
@@ -14,7 +15,7 @@ export function exposure(series, timeline, alerts) {
   const empty = series.empty_slates ? `, ${number(series.empty_slates)} of them empty` : "";
   return html("section", {},
     html("div", { class: "title" }, html("h2", {}, `Shares on ${title} `, quiet(counted(series.slates, "slate"), empty)), legend()),
-    series.hold && holdNotice(series.hold),
+    series.hold && holdNotice(series.hold, series.personalize?.state === "active"),
     html("div", { class: "charts" }, types.slice(0, MOST_CHARTS).map(([name]) => chart(name, timeline, ofType(name)))),
     table(`Shares on ${title}`,
       ["Type", "Now", ["Budget", "number broad"], ["Expected", "number"], ["Served", "number"], ["Viewed", "number"], ["Engagement, per served item", "wide"]],
@@ -26,6 +27,7 @@ export function exposure(series, timeline, alerts) {
         engagement(tally),
       ])),
     html("p", { class: "quiet" }, "Expected is what the candidates allowed. Viewed is the share of what came on screen. They cover the whole period."),
+    series.personalize && personalization(series.personalize, series.types, title),
   );
 }
 
@@ -52,15 +54,17 @@ function engagement({ engagements }) {
   return actions.length ? actions : quiet("none");
 }
 
-function holdNotice({ state, probabilities, attainable, since, cap }) {
+function holdNotice({ state, probabilities, attainable, since, cap }, isPersonalized) {
+  const meanwhile = isPersonalized ? "It corrects nothing." : "Slates are drawn by the budget.";
   const words = {
-    learning: () => "is learning the supply. Slates are drawn by the budget.",
-    lapsed: () => "has lapsed, as no monitor is up to date. Slates are drawn by the budget.",
+    learning: () => `is learning the supply. ${meanwhile}`,
+    lapsed: () => `has lapsed, as no monitor is up to date. ${meanwhile}`,
     not_needed: () => `has nothing to correct. The supply allows ${shareList(attainable, percent)}.`,
     correcting: () => `has drawn by ${shareList(probabilities, percent)} since ${moment(since)}, `
       + `to serve ${shareList(attainable, percent)}. Its cap is ${cap} times a share.`,
   };
-  return notice(state === "lapsed" ? "bad" : "", html("strong", {}, "Hold "), words[state]());
+  return notice(state === "lapsed" ? "bad" : "", html("strong", {}, "Hold "), words[state](),
+    isPersonalized && state === "correcting" && " Personalisation starts from those shares.");
 }
 
 export function experiment({ scope, control, running, arms, split_mismatch: mismatch }) {

@@ -3,6 +3,12 @@
 import { byId, fill, html } from "./dom.js";
 import { largestFirst, roundPercent, sum } from "./format.js";
 
+const PERSONALIZING_STRATEGIES = ["multinomial", "even"];
+
+// A slider rounds its value to a step. The exact one is kept here, so that saving changes it only
+// if the slider was moved.
+let strength = 0;
+
 const rows = () => [...byId("shares").rows];
 const typed = (row) => [...row.querySelectorAll("input")].map((input) => input.value.trim());
 const edited = () => byId("editor").dispatchEvent(new Event("input"));
@@ -28,7 +34,32 @@ export function addType() {
   edited();
 }
 
-/** Updates each row's share as the user types, and the labels that name the row for a screen reader. */
+export function readSlider() {
+  strength = byId("personalize").valueAsNumber / 100;
+}
+
+/** Returns the strategies that the slider applies to: the policy's, or those of the arms that inherit it. */
+function strategiesOfSlider() {
+  const strategy = byId("strategy").value;
+  try {
+    const heirs = Object.values(JSON.parse(byId("other-fields").value).arms).filter((arm) => arm.personalize == null);
+    return heirs.map((arm) => (arm.strategy ?? strategy).trim().toLowerCase());
+  } catch {
+    // There are no arms, or their JSON is broken, which the preview reports.
+    return [strategy];
+  }
+}
+
+function annotateSlider() {
+  const [slider, strategies] = [byId("personalize"), [...new Set(strategiesOfSlider())]];
+  slider.disabled = !strategies.some((name) => PERSONALIZING_STRATEGIES.includes(name));
+  slider.ariaValueText = byId("personalize-value").textContent = strength ? roundPercent(strength) : "off";
+  byId("personalize-note").textContent = !strategies.length ? "No effect: every arm sets its own."
+    : slider.disabled ? `No effect under ${strategies.join(" or ")}: it needs ${PERSONALIZING_STRATEGIES.join(" or ")}.`
+    : "How far each user's mix follows their taste. The budget holds over all users.";
+}
+
+/** Updates the shares and the slider's value as the user edits, and their labels for a screen reader. */
 export function annotate() {
   const weights = rows().map((row) => Number(typed(row)[1].replace(/%$/, "")));
   rows().forEach((row, index) => {
@@ -38,10 +69,11 @@ export function annotate() {
     row.cells[1].firstChild.ariaLabel = `Weight of ${name}`;
     row.cells[3].firstChild.ariaLabel = `Remove ${name}`;
   });
+  annotateSlider();
 }
 
 export function write(policy) {
-  const { budget = {}, strategy = "multinomial", slate_size: size = 10, tolerance = 0.1, hold = false, ...others } = policy ?? {};
+  const { budget = {}, strategy = "multinomial", slate_size: size = 10, tolerance = 0.1, hold = false, personalize = 0, ...others } = policy ?? {};
   const shares = largestFirst(budget);
   const focused = rows().find((row) => row.contains(document.activeElement));
   const column = focused && document.activeElement.parentElement.cellIndex;
@@ -51,6 +83,8 @@ export function write(policy) {
   byId("slate-size").value = size;
   byId("tolerance").value = Number((100 * tolerance).toPrecision(15));
   byId("hold").checked = hold;
+  strength = personalize;
+  byId("personalize").value = 100 * personalize;
   byId("more").open = Object.keys(others).length > 0;
   byId("other-fields").value = byId("more").open ? JSON.stringify(others, null, 2) : "";
   annotate();
@@ -91,6 +125,7 @@ export function read() {
     slate_size: byId("slate-size").value.trim(),
     tolerance: `${byId("tolerance").value.replace("%", "")}%`,
     hold: byId("hold").checked,
+    personalize: strength,
   };
   if (others?.constructor !== Object) throw new Error("the other fields should be a JSON object");
   const clash = Object.keys(own).find((name) => name in others);

@@ -1,7 +1,8 @@
-// A sample slate, and the heat map of propensities.
+// A sample slate, what personalisation can make of it, and the heat map of propensities.
 
 import { html, notice, quiet, scrolling } from "./dom.js";
-import { largestFirst, number, percent } from "./format.js";
+import { largestFirst, number, percent, roundPercent } from "./format.js";
+import { shareRanges } from "./personalization.js";
 
 const TINTS = 6;
 const RANKS_SHOWN = 4;
@@ -11,6 +12,9 @@ export function previewOf(preview, hasArms, drawAgain) {
   const names = largestFirst(preview.budget).map(([name]) => name);
   const tint = (name) => `tint-${names.indexOf(name) % TINTS}`;
   const label = ({ content_type: name, rank }) => `${name} #${rank + 1}`;
+  const slate = (items) => html("ol", { class: "slate" }, items.map((item, position) =>
+    html("li", { class: tint(item.content_type) }, quiet(`${position + 1} `), label(item))));
+  const { personalized } = preview;
   const counts = preview.expected_counts
     && largestFirst(preview.expected_counts).map(([name, count]) => `${name} ${number(count)}`).join(", ");
   return [
@@ -18,11 +22,17 @@ export function previewOf(preview, hasArms, drawAgain) {
       html("h3", {}, "A sample slate ", quiet(counts && `on average ${counts}`)),
       html("button", { type: "button", "data-key": "again", onclick: drawAgain }, "Draw another"),
     ),
-    html("ol", { class: "slate" }, preview.items.map((item, position) =>
-      html("li", { class: tint(item.content_type) }, quiet(`${position + 1} `), label(item)))),
+    slate(preview.items),
+    personalized && [
+      html("h3", {}, `For a user who wants only ${personalized.favorite_type} `, quiet(`personalised at ${roundPercent(personalized.strength)}`)),
+      slate(personalized.items),
+      html("h3", {}, "The least and the most that a user can get ", quiet("the mark is the budget")),
+      shareRanges(Object.entries(personalized.limits).map(([name, { lowest, highest }]) =>
+        ({ name, low: lowest, high: highest, budget: preview.budget[name] }))),
+    ],
     preview.depends_on_scores && notice("", "This strategy depends on the scores, and these are made up."),
     hasArms && notice("", "This scope has an experiment. The preview leaves out what its arms override."),
-    html("h3", {}, "Propensities ", quiet("the chance, in %, of each type's best items at each position")),
+    html("h3", {}, "Propensities ", quiet("the chance, in %, of each type's best items at each position", personalized && ", for a user whose shares are the budget")),
     preview.propensity_matrix ? heatMap(preview.propensity_matrix, label, tint) : quiet("They are too expensive to compute for this policy."),
   ];
 }

@@ -117,6 +117,24 @@ def test_a_bad_body_is_refused_with_its_cause(api, scope, body, headers, status,
     assert api("GET", "policies", scope).status == 404
 
 
+def test_the_preview_shows_how_far_personalisation_can_move_a_share(api):
+    def personalized(**fields):
+        policy = {"budget": "music=80,podcast=20,ad=0", "strategy": "even", "personalize": 0.5}
+        return api("POST", "preview", body={"policy": policy | fields}).json["personalized"]
+
+    half = personalized()
+    assert half["limits"] == {
+        "music": {"lowest": 0.4, "highest": 0.9},
+        "podcast": {"lowest": 0.1, "highest": 0.6},
+    }
+    assert [item["content_type"] for item in half["items"]].count(half["favorite_type"]) == 6
+    assert [item["content_type"] for item in personalized(personalize=1)["items"]] == [
+        "podcast"
+    ] * 10
+    for fields in ({"personalize": 0}, {"strategy": "score"}, {"budget": "music=1"}):
+        assert personalized(**fields) is None
+
+
 def test_the_preview_has_the_papers_propensities_and_saves_nothing(api):
     before = api("GET", "policies").json
     body = {"policy": {"budget": "music=70,podcast=30", "slate_size": 2}}

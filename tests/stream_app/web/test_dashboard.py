@@ -6,6 +6,7 @@ import signal
 import subprocess
 import time
 from collections import Counter
+from functools import partial
 from itertools import count
 
 import pytest
@@ -15,6 +16,9 @@ from tests.browser import chromium, chromium_path
 from tests.conftest import unavailable
 from tests.samples import BUDGET, engagement, request
 from tests.system import COMMAND, environment
+from tests.tastes import BUDGET as THREE_TYPES
+from tests.tastes import taste_request
+from tests.waiting import wait_until
 
 TOKEN = "the-t0ken"
 HOSTILE = "<img src=x onerror=alert(1)>"
@@ -194,6 +198,71 @@ def test_experiments_hold_and_hostile_text_on_a_phone_and_by_keyboard(system, pa
     expect(page.locator(".plot svg").first).to_have_attribute("width", re.compile(r"^3[0-4]\d"))
     assert page.evaluate("document.documentElement.scrollWidth") == 375
     snap(page, "phone")
+
+
+def test_personalisation_is_set_by_keyboard_and_shown_as_it_learns(system, page):
+    def save():
+        page.get_by_role("button", name="Save").click()
+        expect(page.locator("#outcome")).to_contain_text("Saved")
+        return worker.http("/api/v1/policies/home").json
+
+    def send(numbers):
+        system.produce(taste_request(n, ranker_version=HOSTILE) for n in numbers)
+        return system.wait_for("impressions", numbers.stop)
+
+    # The strength lies between two steps of the slider.
+    system.hset("home", {"budget": THREE_TYPES, "personalize": 1 / 3})
+    worker = system.start_worker("all", api_token=TOKEN)
+    open_dashboard(page, worker, f"&token={TOKEN}")
+    slider = page.get_by_role("slider", name="Personalise")
+    expect(slider).to_have_attribute("aria-valuetext", "33.33%")
+    untouched = save()
+    assert (untouched["revision"], untouched["policy"]["personalize"]) == (1, 1 / 3)
+
+    page.get_by_label("Strategy").select_option("score")
+    expect(slider).to_be_disabled()
+    expect(slider).to_have_accessible_description(re.compile("No effect under score"))
+    page.get_by_text("Other fields, as JSON").click()
+    others = page.get_by_role("textbox", name="Other fields")
+    others.fill('{"arms": {"b": {"traffic": 1, "strategy": "even"}}}')
+    expect(slider).to_be_enabled()
+    page.get_by_role("button", name="Discard edits").click()
+    for key in ("Home", *["ArrowRight"] * 16):
+        slider.press(key)
+    expect(page.locator("#personalize-value")).to_have_text("80%")
+    # A fifth of the budget of 25% stays, and the other 80 points follow the user.
+    expect(page.locator("#preview")).to_contain_text("podcast 5% to 85%")
+    assert save()["policy"]["personalize"] == 0.8
+    worker.wait_for_log("Policy in force", times=2)
+
+    panel = page.locator(".personalization")
+    send(range(120))
+    expect(panel).to_contain_text("Learning: 100 of 300 requests")
+    snap(page, "personalisation-learning")
+    send(range(120, 500))
+    expect(panel).to_contain_text("at strength 80%, is active")
+    expect(panel.get_by_role("row", name=HOSTILE)).to_contain_text(re.compile(r"podcast \d+% to"))
+    assert page.locator("main img").count() == 0
+    snap(page, "personalisation")
+
+    impressions = send(range(500, 600))
+    priced = Counter(each["policy"].get("priced_by", "budget") for each in impressions)
+    for metrics in (worker.http("/metrics"), worker.http("/metrics")):
+        for name in ("scores", "ranks", "budget"):
+            assert metrics.total("personalize_requests_total", priced_by=name) == priced[name]
+    wait_until(lambda: worker.http("/metrics").total("personalize_active") == 1, "the gauge")
+    share = partial(worker.http("/metrics").total, "personalize_share", content_type="podcast")
+    assert 0.05 <= share(percentile="10") < 0.25 < share(percentile="90") <= 0.85
+
+    page.set_viewport_size({"width": 375, "height": 700})
+    expect(page.locator(".plot svg").first).to_have_attribute("width", re.compile(r"^3[0-4]\d"))
+    assert page.evaluate("document.documentElement.scrollWidth") == 375
+    snap(page, "personalisation-phone")
+
+    # Shares that stay off the budget are hard to provoke, so the page is handed their alert.
+    alert = {"id": "a", "kind": "budget_drift", "cause": "personalization", "summary": "Off."}
+    banner = "async (a) => (await import('./static/events.js')).firing([a]).flat()[0].textContent"
+    assert "Lower Personalise" in page.evaluate(banner, alert)
 
 
 def test_the_demos_link_opens_it_with_the_right_to_change(page):
