@@ -17,6 +17,7 @@ from stream_app.config.settings import ENV_PREFIX, Settings, load_settings
 from stream_app.demo import servers
 from stream_app.demo.scoreboard import Scoreboard
 from stream_app.demo.session import Session
+from stream_app.demo.traffic import loves_podcasts
 from stream_app.files.text import TextSource
 from stream_app.kafka.startup import prepare_process
 from stream_app.output.terminal import console
@@ -31,7 +32,7 @@ def run_demo(policy: Policy, file: str | None, seconds: float | None) -> int:
     given = load_settings()
     for signal_number in STOP_SIGNALS:
         signal.signal(signal_number, signal.default_int_handler)
-    board = Scoreboard()
+    board = Scoreboard(loves_podcasts) if file is None else Scoreboard()
     with ExitStack() as stack:
         source = None if file is None else stack.enter_context(TextSource(file))
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slateblend-demo-")))
@@ -97,7 +98,10 @@ def _introduce(settings: Settings, policy: Policy, token: str, *, generated: boo
     redis_url, brokers = (f"{name}={value}" for name, value in _addresses(settings).items())
     even_shares = [f"{name}={100 // len(policy.shares)}" for name in policy.shares]
     shares = ["music=40", "podcast=50", "video=10"] if generated else even_shares
-    traffic = "\nThe traffic is generated, by a ranker that starves podcasts." * generated
+    traffic = generated * (
+        "\nThe traffic is generated. One user in ten loves podcasts, and the ranker gives the "
+        "others almost none."
+    )
     print(
         "A real worker is running, on an in-memory stand-in for Kafka and on "
         f"{servers.find_redis().description}."

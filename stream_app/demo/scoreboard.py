@@ -1,6 +1,7 @@
 """What the demo counts, and how it shows that."""
 
 from collections import Counter, deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import msgspec
@@ -12,12 +13,13 @@ from stream_app.events.dead_letters import DeadLetter, InvalidRecord
 from stream_app.events.impressions import AppliedPolicy, Impression
 from stream_app.output.status import alert_line
 from stream_app.output.terminal import counted, printable, table
-from stream_app.policy.scopes import PolicySet
+from stream_app.policy.changes import percent
+from stream_app.policy.scopes import CORRECTION_MARK, PolicySet
 from stream_app.serving.blender import blend_record
 
 _MAX_ROWS = 40
 _RECENT_SLATES = 300
-_BAR_WIDTH = 20
+_BAR_WIDTH = 10
 _NO_POLICIES = PolicySet({})
 _decode_impression = msgspec.json.Decoder(Impression).decode
 
@@ -30,17 +32,32 @@ class _Period:
     slates: int = 0
     expected: Counter[str] = field(default_factory=Counter)
     served: Counter[str] = field(default_factory=Counter)
+    personalized_slates: int = 0
+    served_to_lovers: Counter[str] = field(default_factory=Counter)
 
-    def add(self, impression: Impression) -> None:
+    def add(self, impression: Impression, is_lover: bool) -> None:
+        types = [item.content_type for item in impression.items]
         self.slates += 1
+        self.personalized_slates += bool(impression.policy.priced_by)
         self.expected.update(impression.expected_counts or ())
-        self.served.update(item.content_type for item in impression.items)
+        self.served.update(types)
+        if is_lover:
+            self.served_to_lovers.update(types)
+
+
+def _version_and_arm(policy: AppliedPolicy) -> tuple[str, str | None]:
+    """Identify the policy as its owner wrote it, whatever has been learnt for it since."""
+    return (policy.version or "none").partition(CORRECTION_MARK)[0], policy.arm
 
 
 class Scoreboard:
-    """Counts the demo's slates, dead letters and alerts, and renders them for a terminal."""
+    """Counts the demo's slates, dead letters and alerts, and renders them for a terminal.
 
-    def __init__(self) -> None:
+    The users for whom `loves_podcasts` is true get a column of their own.
+    """
+
+    def __init__(self, loves_podcasts: Callable[[str | None], bool] = lambda _: False) -> None:
+        self._loves_podcasts = loves_podcasts
         self.slates = 0
         self.dead_letters = 0
         self._first_faults: list[str] = []
@@ -59,9 +76,9 @@ class Scoreboard:
 
     def count_impression(self, impression: Impression) -> None:
         self._recent.append(impression)
-        self._periods.setdefault(
-            (impression.policy.version, impression.policy.arm), _Period(impression.policy)
-        ).add(impression)
+        policy = impression.policy
+        period = self._periods.setdefault(_version_and_arm(policy), _Period(policy))
+        period.add(impression, self._loves_podcasts(impression.user_id))
         self.slates += 1
 
     def count_dead_letter(self, letter: DeadLetter) -> None:
@@ -75,8 +92,8 @@ class Scoreboard:
         latest = self._recent[-1]
         period = _Period(latest.policy)
         for impression in self._recent:
-            if impression.policy == latest.policy:
-                period.add(impression)
+            if _version_and_arm(impression.policy) == _version_and_arm(latest.policy):
+                period.add(impression, self._loves_podcasts(impression.user_id))
         top = "  ".join(f"{item.content_type} ({item.propensity:.2f})" for item in latest.items[:4])
         return Group(
             Text.assemble(self._totals(), f". {caption}"),
@@ -97,22 +114,38 @@ class Scoreboard:
     def _shares(self, period: _Period, which: str = "") -> Group:
         budget = period.policy.budget
         names = sorted({*budget, *period.expected}, key=lambda n: (-budget.get(n, 0), n))
+        columns = {
+            "if sorted by score": self._by_score,
+            "expected": period.expected,
+            "served": period.served,
+        }
+        if period.served_to_lovers:
+            columns["podcast lovers"] = period.served_to_lovers
         rows = [
             (
                 name,
                 f"{budget[name]:.1%}" if name in budget else "none",
-                *(
-                    f"{_share(c, name):.2%}"
-                    for c in (self._by_score, period.expected, period.served)
-                ),
+                *(f"{_share(counts, name):.2%}" for counts in columns.values()),
                 "█" * round(_share(period.served, name) * _BAR_WIDTH),
             )
             for name in names[:_MAX_ROWS]
         ]
-        headings = ("type", "budget", "if sorted by score", "expected", "served", "")
-        policy = f"{period.policy.version or 'none'}, {period.policy.strategy}"
+        headings = ("type", "budget", *columns, "")
+        policy = f"{_version_and_arm(period.policy)[0]}, {period.policy.strategy}"
         title = f"Policy {policy}, over {which}{counted(period.slates, 'slate')}"
-        return Group(Text(f"\n{title}"), table(headings, rows, range(1, 5)), Text(""))
+        shares = table(headings, rows, range(1, len(headings) - 1))
+        return Group(Text(f"\n{title}"), shares, Text(_personalization_note(period)))
+
+
+def _personalization_note(period: _Period) -> str:
+    """Return a line on personalisation followed by a blank one, or "" if it is off."""
+    if not period.policy.personalize:
+        return ""
+    subject = f"Personalisation, at strength {percent(period.policy.personalize)},"
+    if not period.personalized_slates:
+        return f"{subject} has not learnt these requests yet: all got the same shares.\n"
+    part = period.personalized_slates / period.slates
+    return f"{subject} gave {part:.0%} of these slates shares of their own.\n"
 
 
 def _share(counts: Counter[str], name: str) -> float:

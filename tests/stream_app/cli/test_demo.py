@@ -7,12 +7,12 @@ from pathlib import Path
 import pytest
 
 from tests.samples import json_lines, request
-from tests.system import COMMAND, environment, slateblend
+from tests.system import COMMAND, environment, one_sentence, slateblend
 from tests.waiting import wait_until
 
 
 def columns(summary, content_type):
-    """Budget, by score, expected and served, in the last table."""
+    """Budget, by score, expected, served and any podcast lovers' share, in the last table."""
     row = re.findall(rf"^{content_type} .*", summary, re.MULTILINE)[-1]
     return [float(number) for number in re.findall(r"([\d.]+)%", row)]
 
@@ -21,6 +21,7 @@ def test_real_traffic_gets_the_known_shares(shared_data):
     path = shared_data / "obd" / "men-candidates.jsonl.gz"
     summary = slateblend("demo", "--input", path, "--budget", "a=40,b=30,c=25,d=5").stdout
     assert "2,500 slates, 0 dead letters" in summary
+    assert "Personalisation" not in summary
     for name, known in {"a": 40.42, "b": 30.31, "c": 25.26, "d": 4.01}.items():
         _, _, expected, served = columns(summary, name)
         assert expected == known
@@ -38,11 +39,22 @@ def test_a_file_larger_than_the_in_memory_cluster_keeps_loses_nothing():
 
 @pytest.mark.faults
 def test_the_story_ends_with_a_supply_alert_that_has_resolved():
-    summary = slateblend("demo", "--seconds", 50).stdout
-    assert re.findall(r"^(\w+) .* \((\w+)\): Podcast", summary, re.MULTILINE) == [
-        ("FIRING", "supply"),
-        ("RESOLVED", "supply"),
+    summary = slateblend("demo", "--seconds", 65).stdout
+    assert re.findall(r"^(FIRING|RESOLVED) .* UTC (.*?): (\w+)", summary, re.MULTILINE) == [
+        ("FIRING", "budget_drift (supply)", "Podcast"),
+        ("RESOLVED", "budget_drift (supply)", "Podcast"),
     ]
+    assert summary.count("Policy ") == 1
+    *_, everyone, lovers = columns(summary, "podcast")
+    assert lovers > 1.5 * everyone
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status"),
+    [(["demo", "--personalize", 2], 1), (["traffic", "--personalize", 1], 2)],
+)
+def test_a_wrong_personalize_gets_one_sentence(arguments, status):
+    assert "personalize" in one_sentence(slateblend(*arguments, status=status))
 
 
 def children_of(pid):
@@ -71,9 +83,10 @@ def test_the_printed_line_changes_the_budget_and_no_process_is_left(tmp_path, en
         try:
             wait_until(lambda: "Latest slate" in screen.read_text(), "the first slates")
             children = children_of(demo.pid)
-            budget, by_score, _, served = columns(screen.read_text(), "podcast")
+            budget, by_score, _, served, _ = columns(screen.read_text(), "podcast")
             assert by_score < 5 < served
             assert budget == 20
+            assert "Personalisation, at strength 50%" in screen.read_text()
             if ending == signal.SIGINT:
                 line = re.search(r".*budget set.*", screen.read_text())[0]
                 subprocess.run(line, shell=True, check=True, env=environment())
@@ -85,8 +98,9 @@ def test_the_printed_line_changes_the_budget_and_no_process_is_left(tmp_path, en
         summary = demo.stdout.read().decode()
     if ending == signal.SIGINT:
         assert demo.returncode == 0
-        # 50, unless the story has reached the failure of supply, which leaves 20 of those.
-        new_budget, _, expected, _ = columns(summary, "podcast")
-        assert 20 < expected <= new_budget == 50
+        # About 50, unless the story has reached the failure of supply, which leaves 22 of those.
+        new_budget, _, expected, *_ = columns(summary, "podcast")
+        assert new_budget == 50
+        assert 20 < expected < 55
     assert len(children) == 2
     wait_until(lambda: not any(map(is_running, children)), "the demo's children to end", seconds=5)
