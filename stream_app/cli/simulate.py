@@ -44,8 +44,9 @@ def simulate(seed: int, runs: int, days: int, requests: int, out: str, as_json: 
     """Compare the strategies in a simulated world.
 
     The world has users of differing tastes, a fast and a slow content type, three markets, and a
-    ranker that is retrained each day on its own clicks. The tables go to standard output and, with
-    the plots, into FOLDER. The plots need the `plots` extra.
+    ranker that is retrained each day on its own clicks. Blending is run with and without
+    personalisation. The tables go to standard output and, with the plots, into FOLDER. The plots
+    need the `plots` extra.
 
     \b
     Example:

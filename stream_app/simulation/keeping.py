@@ -1,4 +1,7 @@
-"""Measure how closely multinomial, even and `hold` meet a budget, under full and short supply."""
+"""Measure how closely multinomial, even, `hold` and `personalize` meet a budget.
+
+Each is tried under full or short supply.
+"""
 
 import dataclasses
 from collections.abc import Iterator
@@ -12,16 +15,26 @@ from blending.control.hold import ControllerConfig, ShareController
 from stream_app.policy.document import Policy, policy_from
 from stream_app.policy.scopes import EVERYWHERE, PolicySet
 from stream_app.serving.blender import blend_record
+from stream_app.serving.offline import OfflineBlender
 from stream_app.simulation.world import POSITIONS, TYPES, Integers, Market, is_podcast
 
 #: For each supply: the fraction of requests that have no podcast, and the policies to try.
 TRIALS = {
-    "full": (0.0, ("multinomial", "even")),
-    "short": (1 / 3, ("multinomial", "even", "multinomial + hold", "even + hold")),
+    "full": (0.0, ("multinomial", "even", "multinomial + personalize 0.5", "even + personalize")),
+    "short": (
+        1 / 3,
+        ("multinomial", "even", "multinomial + hold", "even + hold", "even + personalize"),
+    ),
 }
 #: The targets that are evaluated off-policy from each log: a strategy, and the podcast share.
 QUESTIONS = {"even at 20%": ("even", 0.2), "multinomial at 30%": ("multinomial", 0.3)}
 
+_OPTIONS: dict[str, dict[str, object]] = {
+    "": {},
+    "hold": {"hold": True},
+    "personalize": {"personalize": 1},
+    "personalize 0.5": {"personalize": 0.5},
+}
 # This is about what a worker serves between two updates of the controller, at a few hundred
 # requests a second.
 _REQUESTS_BETWEEN_UPDATES = 200
@@ -56,9 +69,12 @@ def compare(
     for supply, (lacking, names) in TRIALS.items():
         records = [variants[int(draw < lacking)][n] for n, draw in enumerate(draws)]
         for name in names:
-            strategy, _, hold = name.partition(" + ")
-            fields = {"budget": _budget(target), "strategy": strategy, "hold": bool(hold)}
-            impressions = list(_serve(records, policy_from(fields), seed))
+            strategy, _, option = name.partition(" + ")
+            policy = policy_from(
+                {"budget": _budget(target), "strategy": strategy, **_OPTIONS[option]}
+            )
+            serve = _serve_personalized if policy.personalizes else _serve
+            impressions = list(serve(records, policy, seed))
             items = np.array([[int(i["item_id"]) for i in each["items"]] for each in impressions])
             played = play_draws < market.play_chances(users, items)
             results.setdefault(supply, {})[name] = _measure(impressions, users, items, played)
@@ -87,6 +103,14 @@ def _serve(records: list[bytes], policy: Policy, seed: int) -> Iterator[dict[str
             in_force = solution.probabilities
             key = (EVERYWHERE, None, policy.version)
             policies = policies.with_corrections({key: Budget(in_force)} if in_force else {})
+
+
+def _serve_personalized(
+    records: list[bytes], policy: Policy, seed: int
+) -> Iterator[dict[str, Any]]:
+    """Yield each record's impression, with prices that are learnt from the records before it."""
+    blender = OfflineBlender(PolicySet({EVERYWHERE: policy}), str(seed))
+    return (msgspec.json.decode(blender.blend(record).impression) for record in records)
 
 
 def _measure(

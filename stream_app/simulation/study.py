@@ -9,15 +9,18 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from stream_app.files.records import FileRecord
 from stream_app.policy.document import policy_from
 from stream_app.policy.scopes import EVERYWHERE, PolicySet
 from stream_app.serving.blender import blend_record
+from stream_app.serving.offline import OfflineBlender
 from stream_app.simulation.keeping import BudgetOutcome, compare
-from stream_app.simulation.world import MARKETS, POSITIONS, Market, is_podcast, serve
+from stream_app.simulation.world import MARKETS, POSITIONS, Integers, Market, is_podcast, serve
 
 TARGET = 0.2
 TUNED_IN = "A"
-SIMULATED_STRATEGIES = ("score", "mmr", "weighted", "multinomial", "at_least")
+PERSONALIZED = "multinomial + personalize"
+SIMULATED_STRATEGIES = ("score", "mmr", "weighted", "multinomial", "at_least", PERSONALIZED)
 
 _TUNING_REQUESTS = 400
 _TIMED_REQUESTS = 100
@@ -69,12 +72,21 @@ def _weight(knob: float) -> float:
     return math.exp(6 * knob - 3)
 
 
+def _serve_file(records: list[bytes], policies: PolicySet, seed: int) -> Integers:
+    """Return the slates as `slateblend blend` draws them, with prices learnt from these records."""
+    blender = OfflineBlender(policies, str(seed))
+    if any(policy.personalizes for policy in policies.with_arms()):
+        file = (FileRecord(*numbered) for numbered in enumerate(records))
+        records = [record.payload for record in blender.read_ahead(file)]
+    return serve(records, blender)
+
+
 def _tune(policies_at: Callable[[float], PolicySet], records: list[bytes]) -> float:
     """Return the parameter from 0 to 1 at which podcasts get the target share, by bisection."""
     low, high = 0.0, 1.0
     for _ in range(12):
         knob = (low + high) / 2
-        too_few = is_podcast(serve(records, policies_at(knob), 0)).mean() < TARGET
+        too_few = is_podcast(_serve_file(records, policies_at(knob), 0)).mean() < TARGET
         low, high = (knob, high) if too_few else (low, knob)
     return (low + high) / 2
 
@@ -98,6 +110,9 @@ def run_study(seed: int, days: int, requests_per_day: int, tick: Callable[[], ob
         "pinned": _policies("pinned", pins={"2": "podcast", "7": "podcast"}),
         "softmax": _policies("softmax", temperature=0.02),
     }
+    # The CPU table compares ways to draw a slate, so it leaves personalisation out.
+    cpu = _cpu(records, strategies)
+    strategies[PERSONALIZED] = _policies("multinomial", personalize=1)
     outcomes: dict[str, dict[str, Outcome]] = {strategy: {} for strategy in SIMULATED_STRATEGIES}
     for strategy in SIMULATED_STRATEGIES:
         for name, market in markets.items():
@@ -106,14 +121,16 @@ def run_study(seed: int, days: int, requests_per_day: int, tick: Callable[[], ob
             )
             tick()
     tuned = {"lambda": 1 - diversity, "podcast_weight": _weight(boost)}
-    lovers, cpu = _lovers(records, strategies, seed), _cpu(records, strategies)
+    lovers = _lovers(records, strategies, seed)
     kept = compare(home, TARGET, days * requests_per_day, seed)
     tick()
     return Run(seed, tuned, outcomes, lovers, cpu, kept)
 
 
 def _simulate_market(market: Market, policies: PolicySet, seed: int, days: int) -> Outcome:
-    lived = [market.simulate_day(policies, seed) for _ in range(days)]
+    # One blender serves every day, so prices learnt under one model meet the next one's scores.
+    blender = OfflineBlender(policies, str(seed))
+    lived = [market.simulate_day(blender) for _ in range(days)]
     slates = sum(len(day.users) for day in lived)
     listeners = {
         user
@@ -131,11 +148,13 @@ def _simulate_market(market: Market, policies: PolicySet, seed: int, days: int) 
 def _lovers(
     records: list[bytes], strategies: dict[str, PolicySet], seed: int
 ) -> dict[str, LoversPages]:
-    by_score = serve(records, strategies["score"], seed)
+    by_score = _serve_file(records, strategies["score"], seed)
     rich = is_podcast(by_score).sum(axis=1) >= TARGET * POSITIONS
     if not rich.any():
         return {}
-    pages = {name: serve(records, strategies[name], seed)[rich] for name in SIMULATED_STRATEGIES}
+    pages = {
+        name: _serve_file(records, strategies[name], seed)[rich] for name in SIMULATED_STRATEGIES
+    }
     return {
         name: LoversPages(
             float(is_podcast(p).mean()), float((p == by_score[rich]).all(axis=1).mean())

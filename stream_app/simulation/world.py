@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 
 from blending.portable import Floats
 from stream_app.events.impressions import Impression
-from stream_app.policy.scopes import PolicySet
-from stream_app.serving.blender import blend_record
+from stream_app.serving.offline import OfflineBlender
 
 Integers = NDArray[np.int64]
 
@@ -77,7 +76,10 @@ class Market:
         return users, np.hstack(pools)
 
     def scored(self, users: Integers, candidates: Integers) -> list[bytes]:
-        """Return a candidates record for each request, scored by the ranker's current model."""
+        """Return a candidates record for each request, scored by the ranker's current model.
+
+        The records name no `ranker_version`, so each day's retraining comes unannounced.
+        """
         plays, usual = self._user_counts + _USER_PRIOR_PLAYS
         types = self._types[candidates]
         scores = self._item_rates[candidates] * (plays / usual)[users[:, None], types]
@@ -85,21 +87,28 @@ class Market:
             msgspec.json.encode(
                 {
                     "request_id": f"{self._name}-{self._days}-{number}",
+                    "user_id": user,
                     "candidates": [
                         {"item_id": item, "content_type": TYPES[kind], "score": score}
                         for item, kind, score in zip(*columns, strict=True)
                     ],
                 }
             )
-            for number, columns in enumerate(
-                zip(candidates.tolist(), types.tolist(), scores.tolist(), strict=True)
+            for number, (user, *columns) in enumerate(
+                zip(
+                    users.tolist(),
+                    candidates.tolist(),
+                    types.tolist(),
+                    scores.tolist(),
+                    strict=True,
+                )
             )
         ]
 
-    def simulate_day(self, policies: PolicySet, seed: int) -> Day:
+    def simulate_day(self, blender: OfflineBlender) -> Day:
         """Serve one day's requests, retrain the ranker on the plays, and return what happened."""
         users, candidates = self.draw_requests(self._requests_per_day)
-        slates = serve(self.scored(users, candidates), policies, seed)
+        slates = serve(self.scored(users, candidates), blender)
         self._days += 1
         return self._play(users, slates)
 
@@ -135,11 +144,9 @@ class Market:
         return self._rng.lognormal(0, spread, count) / math.exp(spread**2 / 2)
 
 
-def serve(records: list[bytes], policies: PolicySet, seed: int) -> Integers:
+def serve(records: list[bytes], blender: OfflineBlender) -> Integers:
     """Blend the records as a worker would, and return the item ids as [request, position]."""
-    impressions = (
-        _decode(blend_record(record, policies, str(seed)).impression) for record in records
-    )
+    impressions = (_decode(blender.blend(record).impression) for record in records)
     return np.array([[int(item.item_id) for item in each.items] for each in impressions])
 
 
