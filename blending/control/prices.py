@@ -76,7 +76,10 @@ def top_scores(
         for pool in pools
     ]
     present = [top for top in tops if top]
-    if len(present) < 2 or max([t[0] for t in present]) == min([t[-1] for t in present]):
+    if len(tops) < 2 or not present:
+        return None
+    # A request with one type has no choice either, but the prices must make up for it.
+    if len(present) > 1 and max([t[0] for t in present]) == min([t[-1] for t in present]):
         return None
     if strategy == "multinomial":
         for top, (_, share) in zip(tops, base.positive, strict=True):

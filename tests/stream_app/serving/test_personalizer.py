@@ -153,6 +153,12 @@ def test_it_makes_up_for_missing_pools_up_to_the_cap(supply, share):
     assert shares_of(served_offline(records)[500:])["podcast"] == pytest.approx(share, abs=0.012)
 
 
+def test_it_makes_up_for_requests_that_have_only_one_type():
+    records = traffic(pools=lambda n: {"music": 10, "podcast": 10 * bool(n % 3)})
+    served = served_offline(records, budget={"music": 0.8, "podcast": 0.2})
+    assert shares_of(served[500:])["podcast"] == pytest.approx(0.2, abs=0.012)
+
+
 def test_short_pools_are_served_no_less_than_without_it():
     records = traffic(1800, pools={"music": 10, "podcast": 3, "video": 1})
     served, plain = (served_offline(records, strategy="multinomial", personalize=p) for p in (1, 0))
