@@ -46,9 +46,9 @@ def tune_lambda(requests: Sequence[PooledRequest], budget: Budget) -> float:
     unit, gaps = _typical(ranges), dict[float, float]()
 
     def lambda_at(exponent: float) -> float:
-        penalty = unit * 2**exponent
+        penalty = min(max(unit * 2**exponent, 1e-17), 1e300)
         # Near 1, it is the distance from 1 that needs its digits.
-        digits = 3 - min(math.floor(math.log10(max(penalty, 1e-17))), 0)
+        digits = 3 - min(math.floor(math.log10(penalty)), 0)
         return (
             round(1 / (1 + penalty), digits) if penalty < 1 else float(f"{1 / (1 + penalty):.3g}")
         )

@@ -42,11 +42,12 @@ def tune_weights(requests: Sequence[PooledRequest], budget: Budget) -> dict[str,
     supply = (scores[:, :-1] > -np.inf).sum(axis=(0, 2))
     targets = _targets(np.array([budget[name] for name in names]), supply, int(lengths.sum()))
 
-    # The last entry is for the unbudgeted types, whose weight stays 1.
+    # The unbudgeted types are tuned as one more type, which is due only what the others leave.
+    targets = np.append(targets, lengths.sum() - targets.sum())
     logs, weighted = np.zeros(len(names) + 1), scores.copy()
     best_error, best_logs = math.inf, logs.copy()
     for _ in range(_MAX_SWEEPS):
-        counts = [(weighted[:, k] > _rivals(weighted, k, lengths)).sum() for k in range(len(names))]
+        counts = [(weighted[:, k] > _rivals(weighted, k, lengths)).sum() for k in range(len(logs))]
         if (error := np.abs(counts - targets).max() / lengths.sum()) < best_error:
             best_error, best_logs = error, logs.copy()
         if error < _SETTLED:
@@ -54,6 +55,8 @@ def tune_weights(requests: Sequence[PooledRequest], budget: Budget) -> dict[str,
         for kind, target in enumerate(targets):
             logs[kind] = _log_weight_for(scores[:, kind], _rivals(weighted, kind, lengths), target)
             weighted[:, kind] = _weighted(scores[:, kind], logs[kind])
+    # A policy gives unbudgeted types the weight 1, so the others are scaled to match.
+    best_logs -= best_logs[-1]
     return {n: float(f"{math.exp(log):.6g}") for n, log in zip(names, best_logs, strict=False)}
 
 

@@ -2,7 +2,6 @@
 
 import shutil
 import sys
-import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 
 from rich.cells import cell_len
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.text import Text
 
 from stream_app.comparison.measures import Gain, Measures, Shares
 from stream_app.comparison.run import BLENDS, STRENGTHS, Comparison, Row
@@ -17,6 +17,7 @@ from stream_app.output import plots
 from stream_app.output.terminal import console, counted, printable
 
 _WIDEST, _NARROWEST, _LONGEST_NAME = 100, 60, 30
+_LEGEND_CHARACTERS = 140
 _UNBUDGETED = "(rest)"
 # In shares of the page: how much further from the budget than plain blending a row may be, and
 # still be named as the best. And the least gain in score kept for which it is named.
@@ -80,9 +81,8 @@ def text(comparison: Comparison, plot: str | None) -> str:
     width = max(min(columns, _WIDEST), _NARROWEST)
 
     def wrapped(paragraph: str, indent: str = "  ") -> str:
-        return textwrap.fill(
-            printable(paragraph), width, subsequent_indent=indent, break_on_hyphens=False
-        )
+        lines = Text(printable(paragraph)).wrap(console(), width - len(indent))
+        return f"\n{indent}".join(line.plain.rstrip() for line in lines)
 
     low, high = comparison.slate_sizes[0], comparison.slate_sizes[-1]
     positions = counted(low, "position") if low == high else f"{low} to {high} positions"
@@ -225,6 +225,11 @@ def summary(comparison: Comparison) -> str:
         f"The best blend by score, {best.policy.strategy}{strength}, {result(best.measures)}"
         + (f": {_gain(best.gain)}." if best.gain else ".")
     )
+    if (best.measures.hits or 0) < (comparison.row(best.policy.strategy).measures.hits or 0):
+        sentences.append(
+            f"But {best.policy.strategy} has more hits without personalisation, so these scores "
+            "may not tell which types a user wants."
+        )
     return " ".join(sentences)
 
 
@@ -274,9 +279,8 @@ def draw(comparison: Comparison, path: str) -> None:
             first.set_title("Shares of the first position", fontsize="medium")
             overall.set_yticks(range(len(measures)), map(_label, comparison.rows))
             names = [name for name, _, _ in _shares_by_type(comparison, [])]
-            canvas.legend(
-                bars, names, loc="outside lower right", ncols=min(len(names), 7), frameon=False
-            )
+            across = min(len(names), _LEGEND_CHARACTERS // (max(map(cell_len, names)) + 8))
+            canvas.legend(bars, names, loc="outside lower right", ncols=across, frameon=False)
 
 
 def _label(row: Row) -> str:
