@@ -60,9 +60,35 @@ def test_the_readme(system, shell):
     lines = [
         line for block in blocks((ROOT / "README.md").read_text()) for line in block.splitlines()
     ]
-    said = [shell(line) for line in lines if re.match("slateblend (?!worker)", line)]
+    said = [shell(line) for line in lines if re.match("slateblend (?!worker|compare)", line)]
     assert len(said[-2].splitlines()) == 2
     assert "home: 2 slates" in said[-1]
+
+
+def test_the_first_comparison(tmp_path):
+    """The README and the guide have the same commands, and quote rows of what those print."""
+    readme = (ROOT / "README.md").read_text()
+    (script,) = [block for block in blocks(readme) if "slateblend compare" in block]
+    assert script in blocks(page("compare"))
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    variables = environment()
+    variables["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{variables['PATH']}"
+    said = subprocess.check_output(
+        ["bash", "-euc", script], cwd=tmp_path, env=variables, text=True, timeout=120
+    )
+
+    def rows(text):
+        found = re.findall(r"^(\w+ +(?:\d\.\d\d)?) +([\d.]+%[\d.% ]+)$", text, re.M)
+        return {tuple(row.split()): figures.replace("%", "").split() for row, figures in found}
+
+    printed = rows(said)
+    for quoted in (rows(readme), rows(page("compare"))):
+        assert len(quoted) >= 3
+        for row, figures in quoted.items():
+            # Fitted prices may differ a little between builds of NumPy.
+            kept, hits, *points = map(float, printed[row])
+            assert hits == pytest.approx(float(figures.pop(1)), abs=0.01)
+            assert [kept, *points] == pytest.approx(list(map(float, figures)), abs=0.5)
 
 
 def test_the_api_and_hold(system, shell):
