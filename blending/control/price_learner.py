@@ -1,12 +1,13 @@
 """Learns prices from a stream of sampled requests, and notices when they have gone stale."""
 
+from collections import deque
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from blending.control.change_points import LEAST_REQUESTS, latest_change, long_run_variance
+from blending.control.heavy_users import SENDER, HeavyUsers
 from blending.control.price_fit import PriceConfig, fit_by_rank, fit_by_score
 from blending.control.price_sample import Sample, own_shares, values_by_rank, values_by_score
 from blending.control.prices import Prices, ScorePrices
@@ -19,10 +20,10 @@ REQUESTS_TO_LEARN = 300
 # Fewer requests are kept of many types and long slates, which bounds the time of a fit.
 _MAX_WINDOW_SCORES = 400_000
 _REFIT_AFTER = 0.2
-# A user is heavy who, in any of these spans of latest requests, has more than all of these:
-# ten requests, 1% of the span, and five times the median user.
+# Heavy users are looked for among this many of the latest requests.
 _HEAVY_SPANS = (300, 1000, WINDOW_REQUESTS)
-_HEAVY_REQUESTS, _HEAVY_SHARE, _HEAVY_FACTOR = 10, 0.01, 5
+# So many changes within so many requests are the stream's normal state, to be averaged over.
+_FREQUENT_CHANGES, _FREQUENT_WITHIN = 4, 3000
 
 
 class Spread(NamedTuple):
@@ -54,8 +55,10 @@ class PriceLearner:
         self._window = np.zeros(0, row_type)
         # How many of the window's latest requests have today's scale of scores.
         self._on_scale = 0
-        self._recent_users = np.zeros(0, np.uint64)
-        self._heavy_users = np.zeros(0, np.uint64)
+        self._recent_senders, self._heavy_users = np.zeros(0, SENDER), HeavyUsers()
+        # These count in requests since the start.
+        self._observed = self._averaging_until = 0
+        self._changes_at: deque[int] = deque(maxlen=_FREQUENT_CHANGES)
         self._config: PriceConfig | None = None
         self._unchecked = self._unfitted = 0
 
@@ -66,11 +69,11 @@ class PriceLearner:
 
     def observe(self, sample: Sample, window_requests: int = WINDOW_REQUESTS) -> None:
         """Add the newest requests. Heavy users' requests are left out, the earlier ones too."""
-        self._recent_users = np.concatenate([self._recent_users, sample["user"]])[-WINDOW_REQUESTS:]
-        heavy = [_heavy_among(self._recent_users[-n:], self._heavy_users) for n in _HEAVY_SPANS]
-        self._heavy_users = np.unique(np.concatenate(heavy))
+        senders = np.concatenate([self._recent_senders, sample["sender"]])[-WINDOW_REQUESTS:].copy()
+        self._heavy_users = self._heavy_users.updated(*(senders[-n:] for n in _HEAVY_SPANS))
+        self._recent_senders = senders
         window = np.concatenate([self._window, sample])
-        ordinary = ~np.isin(window["user"], self._heavy_users)
+        ordinary = self._heavy_users.others_in(window["sender"])
         added = int(ordinary[len(self._window) :].sum())
         most = min(
             window_requests, _MAX_WINDOW_SCORES // int(np.prod(window.dtype["scores"].shape))
@@ -78,6 +81,7 @@ class PriceLearner:
         on_scale = int(ordinary[len(self._window) - self._on_scale :].sum())
         self._window = window[ordinary][-most:].copy()
         self._on_scale = min(on_scale, len(self._window))
+        self._observed += added
         self._unchecked += added
         self._unfitted += added
 
@@ -99,9 +103,8 @@ class PriceLearner:
             if is_first and self.learnt and self._drop_stale_requests(self.learnt.prices):
                 self._config = None
                 self.update(config, least_requests=least_requests)
-        heavy_users = frozenset(self._heavy_users.tolist())
-        if self.learnt and not heavy_users <= self.learnt.prices.heavy_users:
-            prices = replace(self.learnt.prices, heavy_users=heavy_users)
+        if self.learnt and not self.learnt.prices.heavy_users.includes(self._heavy_users):
+            prices = replace(self.learnt.prices, heavy_users=self._heavy_users)
             self.learnt = self.learnt._replace(prices=prices)
 
     def _fit(self, config: PriceConfig, least_requests: int) -> None:
@@ -116,11 +119,16 @@ class PriceLearner:
         A change that shows only in the scores' scale keeps the requests for the prices on ranks.
         """
         self._unchecked, window = 0, self._window
-        if len(window) < 2 * LEAST_REQUESTS:
+        if len(window) < 2 * LEAST_REQUESTS or self._observed < self._averaging_until:
             return False
         by_rank = own_shares(values_by_rank(window), prices.by_rank)
         supply = window["pool_sizes"] / window["length"][:, None]
-        start = _latest_change(np.hstack([by_rank, supply]))
+        if start := _latest_change(np.hstack([by_rank, supply])):
+            self._changes_at.append(self._observed)
+            is_full = len(self._changes_at) == _FREQUENT_CHANGES
+            if is_full and self._observed - self._changes_at[0] < _FREQUENT_WITHIN:
+                self._averaging_until = self._observed + WINDOW_REQUESTS
+                return False
         self._window, on_scale = window[start:], min(self._on_scale, len(window) - start)
 
         latest, rescaled = window[len(window) - on_scale :], 0
@@ -136,8 +144,8 @@ class PriceLearner:
 
 def fit_once(sample: Sample, config: PriceConfig, least_requests: int) -> Prices | None:
     """Return the prices that suit a whole sample in any order, or None if it is too small."""
-    heavy_users = _heavy_among(sample["user"], np.zeros(0, np.uint64))
-    ordinary = sample[~np.isin(sample["user"], heavy_users)]
+    heavy_users = HeavyUsers().updated(sample["sender"])
+    ordinary = sample[heavy_users.others_in(sample["sender"])]
     if len(ordinary) < least_requests:
         return None
     learnt = _learn(ordinary, len(ordinary), heavy_users, config)
@@ -147,7 +155,7 @@ def fit_once(sample: Sample, config: PriceConfig, least_requests: int) -> Prices
 def _learn(
     sample: Sample,
     on_scale: int,
-    heavy_users: NDArray[np.uint64],
+    heavy_users: HeavyUsers,
     config: PriceConfig,
     start: list[float | None] | None = None,
 ) -> Learnt | None:
@@ -163,7 +171,7 @@ def _learn(
         [float(p) if seen else None for p, seen in zip(by_rank.prices, was_seen, strict=True)],
         by_score,
         by_rank.own.mean(axis=0).tolist(),
-        frozenset(heavy_users.tolist()),
+        heavy_users,
     )
     shares = fit.drawn_by
     figures = np.column_stack([shares.std(axis=0), *np.quantile(shares, [0.1, 0.9], axis=0)])
@@ -178,12 +186,3 @@ def _latest_change(signals: Floats) -> int:
 
 def _percentiles(values: Floats) -> Floats:
     return np.searchsorted(np.sort(values), values) / len(values)
-
-
-def _heavy_among(requests: NDArray[np.uint64], before: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """Return the heavy users. One stays heavy while it is busy, even if nobody else is left."""
-    users, counts = np.unique(requests, return_counts=True)
-    is_busy = counts > max(_HEAVY_REQUESTS, _HEAVY_SHARE * len(requests))
-    stands_out = counts > _HEAVY_FACTOR * np.median(counts)
-    heavy: NDArray[np.uint64] = users[is_busy & (stands_out | np.isin(users, before))]
-    return heavy

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from blending.control.prices import ScoreScale, TopScores, rank_values, user_key
+from blending.control.heavy_users import SENDER, sender_of
+from blending.control.prices import ScoreScale, TopScores, rank_values
 from blending.portable import Floats
 
 #: A structured array of `sample_type`, with a row for each request.
@@ -26,7 +27,7 @@ def sample_type(types: int, depth: int) -> np.dtype[np.void]:
     """Return the row of a sample. Workers send these bytes through Redis, so it is a format."""
     return np.dtype(
         [
-            ("user", "<u8"),
+            ("sender", SENDER),
             ("length", "u1"),
             # Up to the length.
             ("pool_sizes", "u1", (types,)),
@@ -40,7 +41,7 @@ def pack_sample(requests: Sequence[SampledRequest], depth: int) -> Sample:
     """Pack requests of one size class. There must be at least one."""
     sample = np.zeros(len(requests), sample_type(len(requests[0].tops), depth))
     padding = [math.nan] * depth
-    sample["user"] = [user_key(request.user_id, request.tops) for request in requests]
+    sample["sender"] = [sender_of(request.user_id, request.tops) for request in requests]
     sample["length"] = [request.length for request in requests]
     pool_sizes = [request.pool_sizes for request in requests]
     sample["pool_sizes"] = np.minimum(pool_sizes, sample["length"][:, None])

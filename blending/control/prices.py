@@ -14,18 +14,17 @@ any rescaling of the scores. The other values it by its score, which earns more 
 while the scale stays the same. price_guard.py chooses between them. See docs/personalization.md.
 """
 
-import hashlib
 import math
-import struct
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from itertools import chain
 from typing import Literal, NamedTuple
 
 from blending import portable
 from blending.budget import Budget, exact_budget
+from blending.control.heavy_users import HeavyUsers
 from blending.pools import Candidate
 from blending.randomness import RequestRandom
 
@@ -88,16 +87,6 @@ def top_scores(
     return tops
 
 
-def user_key(user_id: str | None, tops: TopScores) -> int:
-    """Return a hash of the user. Anonymous requests with equal scores count as one user."""
-    if user_id is None:
-        scores = list(chain.from_iterable(tops))
-        data = struct.pack(f"<{len(scores)}d", *scores)
-    else:
-        data = user_id.encode(errors="replace")
-    return int.from_bytes(hashlib.blake2b(data, digest_size=8).digest())
-
-
 @cache
 def rank_values(depth: int, candidates: int) -> list[float]:
     """Return the value of each rank within a request: -log(rank + 1), as in a power law.
@@ -142,8 +131,7 @@ class Prices:
     by_score: ScorePrices | None
     #: The mean of the sampled requests' own shares by rank: with full pools, the budget.
     mean_shares: list[float]
-    #: The `user_key`s that send much of the traffic. They get the plain budget.
-    heavy_users: frozenset[int] = frozenset()
+    heavy_users: HeavyUsers = field(default_factory=HeavyUsers)
 
 
 class OwnCounts(NamedTuple):
@@ -155,7 +143,7 @@ def own_counts(
     prices: Prices, tops: TopScores, depth: int, user_id: str | None, random: RequestRandom
 ) -> OwnCounts | None:
     """Return a request's own counts under both sets of prices, or None if they do not apply."""
-    if prices.heavy_users and user_key(user_id, tops) in prices.heavy_users:
+    if prices.heavy_users.sent(user_id, tops):
         return None
     if None in prices.by_rank and any(
         top and price is None for top, price in zip(tops, prices.by_rank, strict=True)

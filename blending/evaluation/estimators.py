@@ -48,7 +48,7 @@ _NO_SUPPORT = (
 _NO_PERSONAL_SUPPORT = (
     "the log has no support for {:.2%} of the target's positions ({}), because personalised "
     "requests never show those items there; the estimate leaves them out, and is too low. "
-    "Multinomial blending with personalize below 1 supports every budget"
+    "Multinomial blending with personalize below 1 supports every budget of its types"
 )
 _NO_WHOLE_SLATES = (
     "the log has no support for some of the target's whole slates, whose counts it never shows "
@@ -175,7 +175,7 @@ class IpsAccumulator:
         positions, whole_slates = unsupported_sums(usable, target)
         for name, fraction in positions.items():
             self._unsupported_by_type[name] += fraction
-        self._is_personalized |= any(slate.personalized for slate in usable)
+        self._is_personalized |= any(slate.personalized_types for slate in usable)
         self._unsupported_slates += whole_slates
         return log, wanted
 

@@ -1,6 +1,6 @@
 """A logged slate, and the check of whether it can be used to evaluate another budget."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -38,8 +38,8 @@ class LoggedSlate:
     budget: Mapping[str, float]
     #: The user's id, or the request's if there is no user. One unit's slates may be correlated.
     unit: str
-    #: Whether `budget` holds this request's personalised shares.
-    personalized: bool = False
+    #: If `budget` holds this request's personalised shares: the types that the policy budgets.
+    personalized_types: Collection[str] = ()
 
     @classmethod
     def from_impression(
@@ -63,7 +63,9 @@ class LoggedSlate:
             policy["strategy"],
             policy.get("probabilities") or policy["budget"],
             impression.get("user_id") or impression["request_id"],
-            bool(policy.get("personalize")),
+            [name for name, share in policy["budget"].items() if share]
+            if policy.get("personalize")
+            else (),
         )
 
 
@@ -82,7 +84,7 @@ def exclusion_reason(slate: LoggedSlate, target: Budget) -> tuple[Exclusion, str
     unnamed_share = 1.0 if slate.strategy == "softmax" else 0.0
     for name in drawn:
         # A personalised share of 0 is a gap in the support, which is measured and reported.
-        if not logged.get(name, unnamed_share) and not (slate.personalized and name in logged):
+        if not logged.get(name, unnamed_share) and name not in slate.personalized_types:
             return "never_shown", name
     kept_ranker_order = (
         slate.strategy == "at_least" and min(slate.step_probabilities, default=1) == 1

@@ -159,7 +159,7 @@ def unsupported_sums(
     """
     alike: defaultdict[tuple[str, Supply, Supply], list[LoggedSlate]] = defaultdict(list)
     for slate in slates:
-        if slate.strategy == "even" or (slate.personalized and 0 in slate.budget.values()):
+        if slate.strategy == "even" or (slate.personalized_types and 0 in slate.budget.values()):
             logged, wanted = (
                 logged_supply(slate.pool_sizes, budget, slate.slate_size)
                 for budget in (slate.budget, target.budget)

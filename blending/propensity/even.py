@@ -71,7 +71,10 @@ def _allot(supply: Supply) -> Allotment:
 
 
 def _quotas(shares: Sequence[float], pool_sizes: Sequence[int], length: int) -> list[int]:
-    """Return each type's quota in units. They sum to `length`, and none exceeds its pool size."""
+    """Return each type's expected count, in whole parts of 1/`_UNITS` of a position.
+
+    The counts fill the `length` positions exactly, and none exceeds its pool's size.
+    """
     quotas = [size * _UNITS for size in pool_sizes]
     roomy = sorted(range(len(shares)), key=lambda index: pool_sizes[index] / shares[index])
     positions = length

@@ -157,7 +157,10 @@ def _integrate(own: Floats, others: Floats, table: Floats) -> None:
 
 
 def _shifted(distribution: Floats, shifts: int, counts: int) -> Floats:
-    """Return a view whose [shift, count] is distribution[count - shift], or 0 if out of range."""
+    """Return shifted copies of a distribution of tick counts, to convolve with in one product.
+
+    The result is a view whose [shift, count] is distribution[count - shift], or 0 out of range.
+    """
     padded = np.zeros((shifts - 1 + counts, distribution.shape[1]))
     padded[shifts - 1 : shifts - 1 + len(distribution)] = distribution
     row, item = padded.strides

@@ -137,7 +137,9 @@ class JoinedLog:
                 impression.policy.strategy,
                 impression.policy.probabilities or {},
                 str(impression.user_id or request),
-                bool(impression.policy.personalize),
+                [canonical_name(name) for name, share in impression.policy.budget.items() if share]
+                if impression.policy.personalize
+                else (),
             )
             yield impression, slate
 

@@ -1,5 +1,6 @@
 """Parse and validate a candidates record, which holds one request's scored candidates."""
 
+import hashlib
 from datetime import datetime
 from typing import Annotated, Any, Generic, NamedTuple, TypeVar
 
@@ -77,7 +78,7 @@ class Request(NamedTuple):
     slate_size: int | None
     context: Raw | UnsetType
     candidates: list[Candidate]
-    #: Left undecoded, since only a personalised policy may reject a record over it.
+    #: Left undecoded, since only a personalised policy needs it.
     ranker_version: Raw | UnsetType
 
 
@@ -114,12 +115,18 @@ def read_request(payload: bytes | None) -> Request:
 
 
 def read_ranker_version(request: Request) -> str | None:
-    """Return the request's `ranker_version` as text. Raises InvalidRecord."""
+    """Return the request's `ranker_version` as text.
+
+    A value that is no id is named by a digest. To reject it would lose the request only in the
+    personalised arms of an A/B test, which would bias the test.
+    """
     if request.ranker_version is UNSET:
         return None
     text = bytes(request.ranker_version)
-    value = _any_value.decode_clean(text) or _any_value.decode(text)
-    return fields.read_optional_id(value, "ranker_version")
+    try:
+        return fields.read_optional_id(_any_value.decode_clean(text), "ranker_version")
+    except InvalidRecord:
+        return f"sha256:{hashlib.sha256(text).hexdigest()[:16]}"
 
 
 def blank_type(request: Request) -> InvalidRecord:

@@ -107,7 +107,7 @@ class PriceUpdater:
             log.warning(
                 "There are too many ranker versions, slate sizes or personalised scopes to learn "
                 "prices for; the rest get the plain budget.",
-                scopes=sorted({segment.scope for segment in self._learners.refused})[:20],
+                scopes=sorted(self._learners.refused)[:20],
             )
         self._learners.refused.clear()
 

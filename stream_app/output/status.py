@@ -141,8 +141,9 @@ def _personalize_lines(personalize: PersonalizeStatus, types: list[str]) -> Iter
 
 def _segment_name(segment: SegmentStatus) -> str:
     version, sizes = segment.ranker_version, sorted({segment.slate_size, segment.max_slate_size})
+    anonymous = ", without a user_id" * segment.anonymous
     ranker = "No ranker version" if version is None else f"Ranker {version}"
-    return f"{ranker}, slates of {' to '.join(map(str, sizes))}"
+    return f"{ranker}, slates of {' to '.join(map(str, sizes))}{anonymous}"
 
 
 def _segment_progress(segment: SegmentStatus, needed: int) -> str:

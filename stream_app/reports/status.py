@@ -72,6 +72,8 @@ class SegmentStatus(msgspec.Struct, frozen=True):
     """The prices for one ranker version, and for slates of about one size."""
 
     ranker_version: str | None
+    # Requests without a user have prices of their own.
+    anonymous: bool
     # The prices serve slates from this size up to `max_slate_size`.
     slate_size: int
     max_slate_size: int
@@ -247,6 +249,7 @@ def _segment_status(state: PriceState) -> SegmentStatus:
     prices = state.in_force.prices if state.in_force else None
     return SegmentStatus(
         state.segment.ranker_version,
+        state.segment.anonymous,
         state.segment.slate_size,
         _largest_size_with_prices_of(state.segment.slate_size),
         None if prices is None else "ranks" if prices.by_score is None else "scores",

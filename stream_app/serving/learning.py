@@ -1,7 +1,9 @@
 """A price learner for each segment, within a memory limit. It does no I/O."""
 
 import hashlib
+import math
 import time
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -23,7 +25,10 @@ MAX_SEGMENTS_PER_ARM = 64
 
 _MAX_BYTES = 128 * 2**20
 _LEAST_WINDOW = 2 * REQUESTS_TO_LEARN
-# A segment that has been without requests for this long gives up its place to a new one.
+# A segment's activity is its number of samples, which fade over `WINDOW_REQUESTS` of its arm's.
+# When an arm has no room, a new segment replaces the least active one, unless that is this active.
+_ESTABLISHED = 50
+# When there is no room overall, it replaces one that has had no requests for this long.
 _IDLE_SECONDS = 600
 
 
@@ -34,17 +39,19 @@ class SegmentLearner:
     #: The types and the strategy of its rows. Under others, it has to start again.
     made_for: tuple[tuple[str, ...], str]
     last_sample_at: float = field(default_factory=time.monotonic)
+    activity: float = 0.0
 
 
 class Learners:
     def __init__(self) -> None:
         self.by_segment: dict[Segment, SegmentLearner] = {}
-        #: Segments that were refused for lack of room, since the caller last cleared this.
-        self.refused: set[Segment] = set()
+        #: The scopes of segments that found no room, since the caller last cleared this.
+        self.refused: set[str] = set()
 
     def observe(self, chunks: Iterable[SampleChunk], policies: PolicySet) -> list[Segment]:
         """Pass on the samples that suit the policies in force, and return their segments."""
         samples: dict[Segment, list[Sample]] = {}
+        by_arm: Counter[tuple[str, str | None]] = Counter()
         for chunk in chunks:
             policy = policies.policy_of(chunk.segment.scope, chunk.segment.arm)
             if _rows_needed_by(policy) == (chunk.types, chunk.strategy) and (
@@ -53,6 +60,10 @@ class Learners:
                 entry.last_sample_at = time.monotonic()
                 rows = np.frombuffer(chunk.rows, entry.row_type)
                 samples.setdefault(chunk.segment, []).append(rows)
+                entry.activity += len(rows)
+                by_arm[chunk.segment.scope, chunk.segment.arm] += len(rows)
+        for segment, entry in self.by_segment.items() if by_arm else ():
+            entry.activity *= math.exp(-by_arm[segment.scope, segment.arm] / WINDOW_REQUESTS)
         # With many segments, each keeps fewer requests.
         window = max(min(WINDOW_REQUESTS, _MAX_BYTES // max(self._row_bytes(), 1)), _LEAST_WINDOW)
         observed = [segment for segment in samples if segment in self.by_segment]
@@ -72,7 +83,7 @@ class Learners:
         if entry is None or entry.made_for != made_for:
             row_type = sample_type(len(chunk.types), size_class_of(segment.slate_size).depth)
             if entry is None and not self._make_room(segment, row_type.itemsize):
-                self.refused.add(segment)
+                self.refused.add(segment.scope)
                 return None
             entry = SegmentLearner(PriceLearner(row_type), row_type, made_for)
             self.by_segment[segment] = entry
@@ -80,20 +91,20 @@ class Learners:
 
     def _make_room(self, segment: Segment, row_bytes: int) -> bool:
         """Return whether a new segment fits, after dropping one that is idle or barely used."""
-        rivals = [other for other in self.by_segment if other[:2] == segment[:2]]
-        if len(rivals) < MAX_SEGMENTS_PER_ARM:
+        entries = self.by_segment
+        rivals = [other for other in entries if (other.scope, other.arm) == segment[:2]]
+        if len(rivals) >= MAX_SEGMENTS_PER_ARM:
+            weakest = min(rivals, key=lambda rival: entries[rival].activity)
+            may_go = entries[weakest].activity < _ESTABLISHED
+        else:
             fits = (self._row_bytes() + row_bytes) * _LEAST_WINDOW <= _MAX_BYTES
-            if fits and len(self.by_segment) < MAX_SEGMENTS:
+            if fits and len(entries) < MAX_SEGMENTS:
                 return True
-            rivals = list(self.by_segment)
-        idle_since = time.monotonic() - _IDLE_SECONDS
-        for rival in rivals:
-            entry = self.by_segment[rival]
-            # A producer that invents a version for each request must not crowd out real ones.
-            if entry.last_sample_at < idle_since or entry.learner.requests < 2:
-                del self.by_segment[rival]
-                return True
-        return False
+            weakest = min(entries, key=lambda rival: entries[rival].last_sample_at)
+            may_go = entries[weakest].last_sample_at < time.monotonic() - _IDLE_SECONDS
+        if may_go:
+            del entries[weakest]
+        return may_go
 
     def _row_bytes(self) -> int:
         return sum(entry.row_type.itemsize for entry in self.by_segment.values())

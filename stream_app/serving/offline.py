@@ -81,12 +81,16 @@ class OfflineBlender:
             f"{counts['budget']:,} of {sum(counts.values()):,} requests got the plain budget: too "
             "few like them came before, their user is a heavy one, their scores are all equal, or "
             "the shares were about to leave the budget"
+            + "; and there are too many ranker versions or scopes to learn"
+            * bool(self._learners.refused)
         )
 
     def _update(self, least_requests: int = REQUESTS_TO_LEARN) -> None:
         self._since_update = 0
         segments = self._learners.observe(self.personalizer.take_samples(), self.policies)
-        prices = dict(self.personalizer.prices)
+        prices = {
+            s: p for s, p in self.personalizer.prices.items() if s in self._learners.by_segment
+        }
         if least_requests < REQUESTS_TO_LEARN:
             segments = list(self._learners.by_segment)
         for segment in segments:

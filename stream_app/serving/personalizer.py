@@ -38,6 +38,8 @@ class Segment(NamedTuple):
     ranker_version: str | None
     #: The smallest slate size of its `SizeClass`.
     slate_size: int
+    #: Requests without a user are kept apart, since a bot among them cannot always be recognised.
+    anonymous: bool = False
 
 
 class PricesInForce(msgspec.Struct, frozen=True):
@@ -107,7 +109,11 @@ class Personalizer:
         by_type = [pools.by_type.get(name, ()) for name, _ in policy.shares.positive]
         tops = top_scores(by_type, size_class, policy.strategy, plan.budget or policy.shares)
         segment = Segment(
-            plan.applied.scope or "", plan.applied.arm, ranker_version, size_class.size
+            plan.applied.scope or "",
+            plan.applied.arm,
+            ranker_version,
+            size_class.size,
+            user_id is None,
         )
         in_force, counts = self.prices.get(segment), None
         if in_force is not None and in_force.policy_version != policy.version:

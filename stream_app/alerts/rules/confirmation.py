@@ -19,7 +19,10 @@ _MEMORY_SLATES = 300
 
 
 class Unconfirmed(msgspec.Struct):
-    """A drift, and the type's share in the slates since it was found, the latest weighing most."""
+    """A drift that becomes an alert if its content type's share stays outside the band.
+
+    It tracks that share over the slates since the drift was found, the latest weighing most.
+    """
 
     drift: Drift
     since: float

@@ -13,7 +13,7 @@ export function personalization({ state, strength, segments, requests_to_learn: 
   };
   const shown = state === "lapsed" ? [] : segments.slice(0, MOST_SEGMENTS);
   const rows = shown.map((segment) => [
-    segment.ranker_version ?? quiet("no version"),
+    [segment.ranker_version ?? quiet("no version"), segment.anonymous && quiet(", without a user")],
     [...new Set([segment.slate_size, segment.max_slate_size])].join(" to "),
     segment.heavy_users ? `${number(segment.heavy_users)} on the plain budget` : "none",
     progress(segment, needed),

@@ -8,6 +8,7 @@ from functools import cache
 import pytest
 from rich.console import Console
 
+from blending.control.heavy_users import HeavyUsers
 from blending.control.price_learner import Spread
 from stream_app.config.settings import Settings
 from stream_app.doctor.store import check_policies
@@ -36,7 +37,7 @@ def some_prices():
 
 
 def learnt(ranker, slate_size=10, heavy_users=()):
-    prices = replace(some_prices(), by_score=None, heavy_users=frozenset(heavy_users))
+    prices = replace(some_prices(), by_score=None, heavy_users=HeavyUsers(frozenset(heavy_users)))
     in_force = PricesInForce(VERSION, "v", prices, 4)
     segment = Segment("home", None, ranker, slate_size)
     return PriceState(segment, VERSION, in_force, 4000, SPREAD, time.time())

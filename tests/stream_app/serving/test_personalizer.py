@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 from scipy.stats import chisquare
 
-from blending import LoggedSlate, evaluate
-from stream_app.events.dead_letters import InvalidRecord
+from blending import CannotEvaluate, LoggedSlate, evaluate
 from stream_app.policy.document import policy_from
 from stream_app.policy.scopes import PolicySet
 from stream_app.serving.blender import blend_record
@@ -108,8 +107,7 @@ def test_at_0_and_under_other_strategies_the_bytes_are_unchanged():
         assert blender(personalize=0).blend(encoded(record)).impression == plain
         scored = json.loads(blender(personalize=1, strategy="score").blend(encoded(record))[1])
         assert "personalize" not in scored["policy"]
-    with pytest.raises(InvalidRecord, match="ranker_version is an object"):
-        blender(personalize=1).blend(encoded(record))
+    assert json.loads(blender(personalize=1).blend(encoded(record))[1])["ranker_version"]
 
 
 @pytest.mark.parametrize(
@@ -205,11 +203,16 @@ def test_two_ranker_versions_each_keep_the_budget():
         assert shares_of(served[first::2]) == pytest.approx(BUDGET, abs=0.015)
 
 
-def test_invented_ranker_versions_cannot_crowd_out_a_real_one():
+@pytest.mark.parametrize(
+    "version",
+    [lambda n: f"v{n}" if n % 4 else "real", lambda n: f"v{n // 3}" if n < 300 else "real"],
+    ids=["one for each request", "many that have ended"],
+)
+def test_invented_ranker_versions_cannot_crowd_out_a_real_one(version):
     subject = blender(personalize=1)
-    records = traffic(1200, ranker_version=lambda n: "real" if n % 2 else f"v{n}")
+    records = traffic(1800, ranker_version=version)
     served = [json.loads(subject.blend(encoded(record)).impression) for record in records]
-    assert personalized(served[801::2]) > 0.95
+    assert personalized(served[1400::4]) > 0.95
     assert len(subject._learners.by_segment) <= MAX_SEGMENTS_PER_ARM
 
 
@@ -229,6 +232,26 @@ def test_bots_move_neither_the_total_nor_anybody_else(bot):
     assert shares_of(people) == pytest.approx(BUDGET, abs=0.02)
     assert shares_of(served) == pytest.approx(BUDGET, abs=0.015)
     assert personalized(people[500:]) > 0.95
+
+
+@pytest.mark.parametrize("varies", ["id", "scores"])
+def test_a_bot_that_varies_its_id_or_is_anonymous_moves_nobody_else(varies):
+    records = traffic(3000)
+    for n in range(0, 3000, 4):
+        bot = taste_request(n * (varies == "scores"), taste=PODCAST_FAN)
+        records[n] = bot | {"request_id": n, "user_id": f"bot{n}" if varies == "id" else None}
+    people = [each for n, each in enumerate(served_offline(records)) if n % 4]
+    assert shares_of(people) == pytest.approx(BUDGET, abs=0.015)
+    assert personalized(people[500:]) > 0.95
+
+
+def test_supply_that_keeps_changing_is_averaged_over():
+    def pools(number):
+        return dict.fromkeys(BUDGET, 10) | {"podcast": 4 if number // 250 % 2 else 10}
+
+    served = served_offline(traffic(4000, pools=pools))
+    assert personalized(served[2000:]) > 0.9
+    assert shares_of(served) == pytest.approx(BUDGET, abs=0.015)
 
 
 def test_sessions_of_very_uneven_length_keep_the_budget_and_the_gain():
@@ -287,6 +310,10 @@ def test_evaluate_is_unbiased_on_a_personalised_log():
     )
     assert result.interval[0] < truth < result.interval[1] < result.logged
     assert result.unsupported == 0
+
+    hidden = served_offline(records[:400], budget=BUDGET | {"video": 0}, personalize=0.6)
+    with pytest.raises(CannotEvaluate, match="video"):
+        evaluate([LoggedSlate.from_impression(each, [1] * 10) for each in hidden], target)
 
 
 def test_evaluate_says_where_a_personalised_log_has_no_support(tmp_path):
