@@ -1,4 +1,4 @@
 """The slateblend service. Its interface is the command line, the topics and the Redis hash.
 
-Every module in this package is private.
+`stream_app.client` is public. Every other module in this package is private.
 """

@@ -3,6 +3,7 @@
 import logging
 import sys
 import time
+from typing import Any
 
 import structlog
 
@@ -10,6 +11,27 @@ from stream_app.config.settings import Settings
 
 # These libraries log every failed attempt, several times a second. The worker logs the outcome.
 _NOISY_LOGGERS = ("aiokafka", "faust", "mode", "stream_app.kafka.transport")
+
+
+class _Log:
+    """The logger of code that also runs inside other programs, through `stream_app.client`.
+
+    Unconfigured, structlog prints to standard output. So until something configures it, events go
+    to the standard library's logger "slateblend".
+    """
+
+    _standard = structlog.wrap_logger(
+        logging.getLogger("slateblend"),
+        [structlog.dev.ConsoleRenderer(colors=False)],
+        structlog.stdlib.BoundLogger,
+    )
+
+    def __getattr__(self, level: str) -> Any:
+        logger = structlog.get_logger() if structlog.is_configured() else self._standard
+        return getattr(logger, level)
+
+
+log = _Log()
 
 
 class Outage:
@@ -27,15 +49,13 @@ class Outage:
     def continues(self, error: Exception) -> None:
         """Record a failed attempt, and log it if it is the first of an outage."""
         if self._began_at is None:
-            structlog.get_logger().warning(
-                self._beginning, error=f"{type(error).__name__}: {error}"
-            )
+            log.warning(self._beginning, error=f"{type(error).__name__}: {error}")
             self._began_at = time.monotonic()
 
     def ends(self) -> None:
         """Record a successful attempt, and log the recovery if there was an outage."""
         if self._began_at is not None:
-            structlog.get_logger().info(self._end)
+            log.info(self._end)
         self._began_at = None
 
 

@@ -147,6 +147,20 @@ class System:
                 worker.wait_for_log(f'{self.namespace}.{group}", "partitions"')
         return worker
 
+    @property
+    def spool_dir(self):
+        return self.folder / "spool"
+
+    def start_server(self, *options, **settings):
+        """`slateblend serve`, once it listens."""
+        log_file = self.folder / f"{self.namespace}-server-{len(self.workers)}.log"
+        variables = environment(**{"spool_dir": self.spool_dir} | self.settings | settings)
+        process = child_process([*COMMAND, "serve", *map(str, options)], log_file, variables)
+        server = Worker(self._cleanup.enter_context(process), log_file)
+        self.workers.append(server)
+        server.wait_for_log("Serving HTTP")
+        return server
+
     @cached_property
     def keyspace(self):
         return self._cleanup.enter_context(closing(Keyspace(Settings(**self.settings))))

@@ -1,10 +1,12 @@
 """Settings, from SLATEBLEND_* environment variables. docs/settings.md describes each."""
 
 import re
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 from urllib.parse import urlsplit
 
 from pydantic import (
+    ByteSize,
     Field,
     SecretStr,
     ValidationError,
@@ -81,6 +83,15 @@ class Settings(BaseSettings):
     api_token: Token | None = None
     api_token_for_reads: bool = False
     stall_seconds: float = Field(60, ge=3)
+
+    serve_token: Token | None = None
+    serve_open: bool = False
+    serve_max_connections: int = Field(1024, ge=1)
+    serve_read_seconds: float = Field(5, gt=0)
+    serve_queue_seconds: float = Field(0.1, gt=0)
+    spool_dir: Path | None = None
+    spool_max_bytes: ByteSize = Field(ByteSize(2**30), ge=1)
+    spool_when_full: Annotated[Literal["answer", "refuse"], AnyCase] = "answer"
 
     join_window_seconds: float = Field(1800, ge=1, le=4 * 3600)
     view_settle_seconds: float = Field(10, ge=0)
@@ -168,6 +179,10 @@ class Settings(BaseSettings):
                 self.api_token_for_reads and not self.api_token,
                 "$API_TOKEN_FOR_READS needs $API_TOKEN",
             ),
+            (
+                self.serve_token and self.serve_token == self.api_token,
+                "$SERVE_TOKEN must differ from $API_TOKEN, which can change policies",
+            ),
         ):
             if is_wrong:
                 raise ValueError(sentence.replace("$", ENV_PREFIX))
@@ -223,10 +238,10 @@ SECRETS = {
 }
 
 
-def load_settings() -> Settings:
-    """Read the settings from the environment and secret files, or raise UserError."""
+def load_settings(**overrides: Any) -> Settings:
+    """Read the settings from `overrides`, the environment and secret files, or raise UserError."""
     secrets: dict[str, Any] = {SECRETS[v]: text for v, text in read_secret_files(SECRETS).items()}
     try:
-        return Settings(**secrets)
+        return Settings(**secrets | overrides)
     except ValidationError as error:
         raise UserError(describe_validation_errors(error, ENV_PREFIX)) from None

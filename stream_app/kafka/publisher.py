@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from itertools import count
 from typing import NamedTuple, Self
 
-import structlog
 from aiokafka import AIOKafkaProducer, errors
 
 from stream_app.config.settings import Settings
@@ -17,6 +16,7 @@ from stream_app.kafka.cluster import MAX_MESSAGE_BYTES, client_options, explain
 from stream_app.kafka.patches import internals
 from stream_app.kafka.patches.error_codes import InvalidRecordError
 from stream_app.kafka.security import why_unreachable
+from stream_app.logs import log
 
 Headers = Sequence[tuple[str, bytes | None]]
 
@@ -25,9 +25,6 @@ Headers = Sequence[tuple[str, bytes | None]]
 _BATCH_BYTES = 512 * 2**10
 _REQUEST_SECONDS = 15
 
-log = structlog.get_logger()
-
-
 _REJECTIONS = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError, InvalidRecordError)
 
 
@@ -35,6 +32,8 @@ class Outgoing(NamedTuple):
     value: bytes
     key: bytes | None = None
     headers: Headers = ()
+    #: The record's time in milliseconds since 1970. By default, the time at which it is sent.
+    time_ms: int | None = None
 
 
 def partition_of(key: bytes, partitions: int) -> int:
@@ -124,15 +123,17 @@ class Publisher:
     ) -> dict[int, str]:
         """Write records to one partition, a batch at a time so that retries keep their order.
 
-        A rejected batch is halved until the record at fault is found.
+        A rejected batch is halved until the record at fault is found. If the topic does not accept
+        the records' own times, they get the time at which they are sent.
         """
         rejected = {}
-        most = len(indices)
+        most, keeps_times = len(indices), True
         while indices:
             batch = self._producer.create_batch()
             for index in indices[:most]:
-                value, key, headers = records[index]
-                if batch.append(timestamp=None, key=key, value=value, headers=[*headers]) is None:
+                value, key, headers, time_ms = records[index]
+                at = time_ms if keeps_times else None
+                if batch.append(timestamp=at, key=key, value=value, headers=[*headers]) is None:
                     break
             size = batch.record_count()
             batch.close()
@@ -148,7 +149,11 @@ class Publisher:
                     else f"is too large for max.message.bytes of {topic}"
                 )
             except errors.KafkaError as error:
-                await self._pause_or_give_up(error, topic, deadline)
+                if keeps_times and isinstance(error, errors.InvalidTimestampError):
+                    log.warning("The topic refuses the records' times; using now.", topic=topic)
+                    keeps_times = False
+                else:
+                    await self._pause_or_give_up(error, topic, deadline)
                 continue
             indices = indices[size:]
         return rejected

@@ -5,9 +5,8 @@ import time
 from collections.abc import Mapping
 
 import redis
-import structlog
 
-from stream_app.logs import Outage
+from stream_app.logs import Outage, log
 from stream_app.policy.scopes import Corrections, PolicySet
 from stream_app.serving.personalizer import Personalizer, PricesInForce, Segment
 from stream_app.store.alerts import AlertStore
@@ -17,7 +16,6 @@ from stream_app.store.corrections import corrections_in, published_hold_states
 from stream_app.store.policies.ledger import (
     RESTORED,
     Entry,
-    Ledger,
     last_good_policy,
     replaced_policy,
 )
@@ -25,8 +23,6 @@ from stream_app.store.policies.store import NotSaved, PolicyStore
 from stream_app.store.prices import SampleStream, prices_in, published_prices
 
 POLL_SECONDS = 0.2
-
-log = structlog.get_logger()
 
 
 class PolicyWatcher:
@@ -41,6 +37,11 @@ class PolicyWatcher:
         self.current = PolicySet({})
         #: The scopes whose stored value is not in force, and why.
         self.faults: Mapping[str, str] = {}
+        #: The ledger entries that `current` was made from, which `assume` accepts.
+        self.entries: Mapping[str, Entry] = {}
+        self.has_read_redis = False
+        #: Set once the thread's first refresh has succeeded or failed.
+        self.first_attempt = threading.Event()
         self.refreshed_at = time.monotonic()
         self._store = PolicyStore(keyspace)
         #: The watcher gives it the prices in force, and sends its samples to the leader.
@@ -65,6 +66,13 @@ class PolicyWatcher:
 
     def stop(self) -> None:
         self._stopping.set()
+
+    def assume(self, entries: Mapping[str, Entry]) -> None:
+        """Put an earlier process's policies in force until Redis is read. Call it before `start`.
+
+        If Redis is unavailable at first and then comes back empty, they are written back to it.
+        """
+        self._adopt(entries)
 
     def refresh(self) -> None:
         """Update `current` from Redis.
@@ -118,7 +126,7 @@ class PolicyWatcher:
         finally:
             if previous is not None:
                 previous.close()
-        self.refreshed_at = time.monotonic()
+        self.refreshed_at, self.has_read_redis = time.monotonic(), True
 
     def is_current(self) -> bool:
         """Return whether the policies were refreshed within the last second."""
@@ -129,13 +137,19 @@ class PolicyWatcher:
             "Cannot read the policies; the last good ones stay in force.",
             "The policies can be read again.",
         )
-        while not self._stopping.wait(POLL_SECONDS):
+        pause = POLL_SECONDS if self.has_read_redis else 0
+        while not self._stopping.wait(pause):
             try:
                 self.refresh()
             except Exception as error:
-                outage.continues(error)
+                if not self.has_read_redis:
+                    self._seen_in_redis = self.entries
+                if not self._stopping.is_set():
+                    outage.continues(error)
             else:
                 outage.ends()
+            self.first_attempt.set()
+            pause = POLL_SECONDS
 
     def _reload(self) -> None:
         try:
@@ -149,13 +163,13 @@ class PolicyWatcher:
             self._seen_in_redis, self._saved = ledger.entries, True
             if lost := sorted({r.scope for r in ledger.revisions if r.source == RESTORED}):
                 log.warning("Redis had lost policies; they were written back.", scopes=lost[:20])
-        self._adopt(ledger)
+        self._adopt(ledger.entries)
 
-    def _adopt(self, ledger: Ledger) -> None:
-        """Put the ledger's policies in force, and log what has changed."""
+    def _adopt(self, entries: Mapping[str, Entry]) -> None:
+        """Put these ledger entries' policies in force, and log what has changed."""
         before = self.current.policies
         policies, faults = {}, {}
-        for scope, entry in ledger.entries.items():
+        for scope, entry in entries.items():
             policy = last_good_policy(entry)
             if entry.fault:
                 faults[scope] = entry.fault
@@ -165,8 +179,8 @@ class PolicyWatcher:
                 policy = before.get(scope, policy)
             if policy is not None:
                 policies[scope] = policy
-        replaced = {s: r for s, entry in ledger.entries.items() if (r := replaced_policy(entry))}
-        deleted = {scope for scope, entry in ledger.entries.items() if not entry.seen}
+        replaced = {s: r for s, entry in entries.items() if (r := replaced_policy(entry))}
+        deleted = {scope for scope, entry in entries.items() if not entry.seen}
         self.current = PolicySet(policies, replaced, deleted, self.current.corrections)
         with_arms = self.current.with_arms()
         self._any_holds = any(policy.holds for policy in with_arms)
@@ -180,4 +194,4 @@ class PolicyWatcher:
         for scope, fault in sorted(faults.items() - self.faults.items())[:20]:
             kept = "its last good one stays in force" if scope in policies else "it is ignored"
             log.error(f"A scope's policy is invalid; {kept}.", scope=scope, fault=fault)
-        self.faults = faults
+        self.faults, self.entries = faults, entries

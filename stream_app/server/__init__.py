@@ -1,0 +1,1 @@
+"""`slateblend serve`: the HTTP server that blends inside a page request."""

@@ -1,0 +1,1 @@
+"""Keeps answered records on disk until Kafka has confirmed them."""
