@@ -138,7 +138,8 @@ class Spool:
     def survey(self) -> None:
         """Measure the folder, and find the segments that may be claimed. Raises OSError."""
         used_before, now = self.used_bytes, time.time()
-        own = {segment.path.name for segment in list(self._writing.values())}
+        writing = self._writing.copy()
+        own = {segment.path.name for segment in writing.values()}
         claimable: dict[str, deque[str]] = {queue: deque() for queue in QUEUES}
         sizes, overdue = {}, []
         self.folder.mkdir(0o770, parents=True, exist_ok=True)
@@ -158,6 +159,9 @@ class Spool:
         self._sizes, self._claimable, self._overdue = sizes, claimable, overdue
         with self._lock:
             self.used_bytes = max(self.used_bytes + sum(sizes.values()) - used_before, 0)
+            for queue, segment in writing.items():
+                if segment.path.name not in sizes and self._writing.get(queue) is segment:
+                    self._replace_deleted(queue)
 
     def sync(self, *, everything: bool = False) -> None:
         """Flush to the disk the segments that had records at two surveys. Raises OSError.
@@ -192,6 +196,17 @@ class Spool:
         self.used_bytes += len(data)
         if segment.size >= SEGMENT_BYTES or self._is_closed:
             self._writing.pop(queue).close()
+
+    def _replace_deleted(self, queue: str) -> None:
+        """Copy a segment that someone deleted while it was being written to a new file."""
+        data, successor = self._writing[queue].read(), Segment.create(self.folder, queue)
+        try:
+            successor.append(data)
+        except OSError:
+            _release(successor)
+            raise
+        self._writing[queue].close()
+        self._writing[queue] = successor
 
     def _size_of(self, name: str) -> int | None:
         """Return a segment's size, or None if it is gone. A full segment never grows again."""

@@ -7,7 +7,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from itertools import count
+from itertools import count, islice
 from pathlib import Path
 
 import psutil
@@ -45,6 +45,31 @@ def test_real_requests_get_the_slates_of_blend_and_are_counted_once(system, shar
     (scope,) = json.loads(system.run("status", "--json").stdout)["scopes"]
     assert scope["slates"] == len(records) + 1
     assert scope["types"]["a"]["engagements"]["click"]["count"] == 1
+
+
+def test_hold_and_personalisation_learn_from_the_servers_slates_and_reach_it(system):
+    system.hset("held", {"budget": BUDGET, "hold": True})
+    system.hset("personal", {"budget": BUDGET, "personalize": 1})
+    system.start_worker("monitor")
+    server, numbers = system.start_server("--processes", 2), count()
+
+    def policies_of_more(surface, podcasts):
+        records = [
+            request(n, {"music": 10, "podcast": podcasts(n)}, surface=surface, user_id=n)
+            for n in islice(numbers, 150)
+        ]
+        return [server.http(BLEND, "POST", record).json["policy"] for record in records]
+
+    def is_corrected():
+        policy = policies_of_more("held", lambda n: 10 * bool(n % 3))[-1]
+        return policy["probabilities"]["podcast"] > 0.25
+
+    def is_personalised():
+        policies = policies_of_more("personal", lambda _: 10)
+        return len({policy["probabilities"]["podcast"] for policy in policies}) > 2
+
+    wait_until(is_corrected, "hold to make up for the requests without podcasts")
+    wait_until(is_personalised, "requests to get shares of their own")
 
 
 class Posting(ExitStack):

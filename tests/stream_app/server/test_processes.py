@@ -1,7 +1,7 @@
 import os
 import signal
 import socket
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import psutil
 import pytest
@@ -61,8 +61,24 @@ def test_a_hung_process_is_replaced_and_none_outlives_a_killed_supervisor(redis_
     children = psutil.Process(server.process.pid).children()
     assert len(children) == 2
     server.end(signal.SIGKILL)
-    server.wait_for_log("Server stopped", 2)
+    wait_until(lambda: len(server.events("Server stopped")) == 2, "both to stop")
     assert not is_listening(server.port)
+
+
+def test_unfinished_uploads_share_a_memory_budget_that_small_requests_escape(redis_only):
+    server = redis_only.start_server(serve_read_seconds=30)
+    upload = POST.partition(b"Content-Length")[0] + b"Content-Length: 4000001\r\n\r\n"
+    with ExitStack() as stack:
+        address = ("127.0.0.1", server.port)
+        clients = [stack.enter_context(socket.create_connection(address, 10)) for _ in range(20)]
+        for client in clients:
+            with suppress(OSError):
+                client.sendall(upload + bytes(4_000_000))
+        wait_until(
+            lambda: server.http("/metrics").total("serve_requests_total", status="503") >= 4,
+            "all but 64 MiB to be refused",
+        )
+        assert server.http(BLEND, "POST", request()).status == 200
 
 
 def test_with_no_servers_and_no_policies_it_answers_unready_and_sheds_a_long_queue(redis_only):

@@ -6,7 +6,7 @@ import socket
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from datetime import datetime
 from pathlib import Path
 
@@ -164,6 +164,21 @@ def test_slow_clients_are_dropped_and_idle_ones_are_kept(server):
         assert idle.recv(1000).split()[1] == b"200"
 
 
+def test_a_client_that_does_not_read_its_reply_is_dropped(server):
+    def dropped():
+        metrics = server.http("/metrics", token="s3cret-of-api")
+        return metrics.total("serve_dropped_connections_total", cause="slow")
+
+    before, body = dropped(), encoded(request(context="x" * 4_000_000))
+    with socket.socket() as client:
+        client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1024)
+        client.settimeout(10)
+        client.connect(("127.0.0.1", server.port))
+        with suppress(OSError):
+            client.sendall((HEAD + b"Content-Length: %d\r\n\r\n%b" % (len(body), body)) * 2)
+        wait_until(lambda: dropped() > before, "the connection to be dropped")
+
+
 def test_past_the_connection_limit_requests_get_503_and_probes_still_pass(server):
     with ExitStack() as held:
         for _ in range(20):
@@ -221,6 +236,7 @@ def test_the_manual_lists_every_metric():
     }
 
 
+@pytest.mark.faults
 def test_a_server_that_cannot_work_says_why_in_one_sentence(server, tmp_path):
     for settings, words in (
         ({"http_host": "0.0.0.0"}, "set SLATEBLEND_SERVE_TOKEN"),

@@ -1,6 +1,7 @@
 import errno
 import os
 import resource
+import shutil
 import subprocess
 import sys
 from contextlib import closing
@@ -165,7 +166,10 @@ def test_a_missing_folder_is_created_at_the_start_and_later(tmp_path):
     folder = prepare_folder(Settings(spool_dir=tmp_path / "a" / "b"))
     folder.rmdir()
     with closing(Spool(folder, 2**20)) as spool:
-        spool.append("impressions", RECORDS)
+        spool.append("impressions", RECORDS[:1])
+        shutil.rmtree(folder)
+        spool.append("impressions", RECORDS[1:])
+        spool.survey()
     assert left_in(folder) == VALUES
 
 
