@@ -30,11 +30,11 @@ def post(
         )
         busy: dict[socket.socket, tuple[float, bytes]] = {}
         milliseconds: list[float] = []
-        begins, sent, payload = time.perf_counter(), 0, next(payloads, None)
+        payload, sent, begins = next(payloads, None), 0, time.perf_counter()
         while True:
             now = time.perf_counter()
             due = begins + sent / per_second if per_second else now
-            can_send = payload is not None and due < begins + seconds and idle
+            can_send = payload is not None and due < begins + seconds and bool(idle)
             if can_send and due <= now:
                 connection = idle.popleft()
                 connection.sendall(_HEAD % len(payload) + payload)

@@ -219,6 +219,20 @@ def _is_in_event_loop() -> bool:
     return True
 
 
+def _before_fork() -> None:
+    """Pause the policy threads, so that the child inherits no lock of the policy parser's caches.
+
+    A thread that does not pause within a second is waiting for Redis, and holds no such lock.
+    """
+    locks = [b._engine.policies.refreshing for b in list(_blenders) if not b._is_inherited]
+    _forking.paused = [lock for lock in locks if lock.acquire(timeout=1)]
+
+
+def _resume_in_parent() -> None:
+    for lock in _forking.paused:
+        lock.release()
+
+
 def _after_fork() -> None:
     for blender in _blenders:
         blender._after_fork()
@@ -227,4 +241,7 @@ def _after_fork() -> None:
 _blenders: "weakref.WeakSet[Blender]" = weakref.WeakSet()
 # A child keeps these for good, since their finalizers would act on the parent's connections.
 _inherited_engines: "list[Engine]" = []
-os.register_at_fork(after_in_child=_after_fork)
+_forking = threading.local()
+os.register_at_fork(
+    before=_before_fork, after_in_parent=_resume_in_parent, after_in_child=_after_fork
+)

@@ -1,5 +1,10 @@
 """Blends and logs records without waiting for Kafka or Redis."""
 
+# The threads would otherwise import these three on first use, and a child that is forked during an
+# import waits for that module's lock for ever.
+import concurrent.futures.thread  # noqa: F401
+import encodings.idna
+import encodings.utf_8_sig  # noqa: F401
 import threading
 import time
 from collections import Counter

@@ -38,7 +38,7 @@ class Accepted(msgspec.Struct, frozen=True):
 
 
 @cache
-def openapi_document() -> dict[str, Any]:
+def serving_openapi() -> dict[str, Any]:
     shapes = CandidatesEvent, Impression, EngagementEvent | list[EngagementEvent], Accepted, Problem
     (candidates, impression, engagements, accepted, problem), schemas = (
         msgspec.json.schema_components(shapes, ref_template="#/components/schemas/{name}")

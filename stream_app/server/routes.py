@@ -17,7 +17,7 @@ from stream_app.logs import log
 from stream_app.server.bodies import BodyReader, BodyTooLarge
 from stream_app.server.connections import TOO_MANY, Connection, Connections
 from stream_app.server.metrics import ProcessMetrics, ServerMetrics
-from stream_app.server.openapi import BLEND_PATH, ENGAGEMENTS_PATH, Accepted, openapi_document
+from stream_app.server.openapi import BLEND_PATH, ENGAGEMENTS_PATH, Accepted, serving_openapi
 from stream_app.server.problems import HttpError, overloaded
 from stream_app.server.scheduling import (
     CHEAP_ENGAGEMENTS_BYTES,
@@ -49,7 +49,7 @@ class Routes:
             "/healthz": self._liveness,
             "/readyz": self._readiness,
             "/metrics": self._scrape,
-            "/api/v1/openapi.json": lambda _: json_answer(openapi_document()),
+            "/api/v1/openapi.json": lambda _: json_answer(serving_openapi()),
         }
         self.connections = Connections(self._handle, settings)
         self.is_draining = False

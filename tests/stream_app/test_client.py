@@ -74,6 +74,40 @@ with Blender() as blender:
     assert keys.count(b"before") == keys.count(b"after") == 1
 
 
+def test_a_fork_right_after_the_start_inherits_no_held_lock(system):
+    system.hset("*", {"budget": BUDGET})
+    program = """
+import os, signal, sys, threading, time
+from stream_app.client import Blender
+from stream_app.store.policies import ledger, watcher
+parent, is_parsing, imported = os.getpid(), threading.Event(), []
+reload = watcher.PolicyWatcher._reload
+def slow_reload(self):
+    if os.getpid() == parent:
+        with ledger._PARSED._writing:
+            is_parsing.set()
+            time.sleep(0.3)
+    else:
+        ledger._PARSED.clear()
+    reload(self)
+watcher.PolicyWatcher._reload = slow_reload
+def note_import(event, arguments):
+    if event == "import" and threading.current_thread() is not threading.main_thread():
+        imported.append(arguments[0])
+sys.addaudithook(note_import)
+blender, record = Blender(), {"request_id": 1, "candidates": []}
+is_parsing.wait()
+if not (child := os.fork()):
+    signal.alarm(10)
+    os._exit(blender.blend(record)["policy"]["scope"] != "*")
+assert os.waitpid(child, 0)[1] == 0
+blender.blend(record)
+blender.close()
+assert not imported, imported
+"""
+    python(program, system)
+
+
 def test_it_imports_little_and_leaves_logging_and_signals_alone(redis_only):
     program = """
 import logging, signal, sys

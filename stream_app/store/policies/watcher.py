@@ -42,6 +42,8 @@ class PolicyWatcher:
         self.has_read_redis = False
         #: Set once the thread's first refresh has succeeded or failed.
         self.first_attempt = threading.Event()
+        #: Held by the thread during a refresh, which takes locks that all the process shares.
+        self.refreshing = threading.Lock()
         self.refreshed_at = time.monotonic()
         self._store = PolicyStore(keyspace)
         #: The watcher gives it the prices in force, and sends its samples to the leader.
@@ -140,7 +142,8 @@ class PolicyWatcher:
         pause = POLL_SECONDS if self.has_read_redis else 0
         while not self._stopping.wait(pause):
             try:
-                self.refresh()
+                with self.refreshing:
+                    self.refresh()
             except Exception as error:
                 if not self.has_read_redis:
                     self._seen_in_redis = self.entries
