@@ -15,6 +15,7 @@ from benchmarks import (
     personalization,
     personalized_cpu,
     release,
+    serving,
     throughput,
 )
 from benchmarks.rig import Rig
@@ -25,6 +26,8 @@ PARTS = (
     "release",
     "personalized-cpu",
     "personalization",
+    "serving",
+    "serving-memory",
     "memory",
     "evaluation",
     "drift",
@@ -52,6 +55,12 @@ def main(parts: tuple[str, ...], rounds: int) -> None:
             personalized_cpu.run(rig, rounds)
     if "personalization" in parts:
         personalization.run()
+    if "serving" in parts:
+        with Rig() as rig:
+            serving.run(rig, rounds)
+    if "serving-memory" in parts:
+        with Rig() as rig:
+            serving.run_memory(rig)
     if "memory" in parts:
         with Rig() as rig:
             memory.run(rig)

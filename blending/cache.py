@@ -1,8 +1,9 @@
 """A cache that is limited in bytes, because the cached values vary a thousandfold in size."""
 
 import threading
+import weakref
 from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from cachetools import FIFOCache
 
@@ -23,6 +24,7 @@ class BoundedCache(dict[K, V], Generic[K, V]):
         self._compute, self._bytes_of = compute, bytes_of
         self._sizes: FIFOCache[K, int] = FIFOCache(max_bytes, getsizeof=int)
         self._writing = threading.Lock()
+        _CACHES[id(self)] = self
 
     def __missing__(self, key: K) -> V:
         value = self._compute(key)
@@ -33,3 +35,18 @@ class BoundedCache(dict[K, V], Generic[K, V]):
                     self.pop(self._sizes.popitem()[0], None)
                 self._sizes[key], self[key] = size, value
         return value
+
+
+def reset_after_fork() -> None:
+    """Give each cache a new lock, and empty any that a thread of the parent was changing.
+
+    A program that forks while other threads blend must call this in the child.
+    """
+    for cache in _CACHES.values():
+        if cache._writing.locked():
+            cache._sizes = FIFOCache(cache._sizes.maxsize, getsizeof=int)
+            cache.clear()
+        cache._writing = threading.Lock()
+
+
+_CACHES: "weakref.WeakValueDictionary[int, BoundedCache[Any, Any]]" = weakref.WeakValueDictionary()

@@ -5,12 +5,14 @@
 import concurrent.futures.thread  # noqa: F401
 import encodings.idna
 import encodings.utf_8_sig  # noqa: F401
+import os
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
+from blending.cache import reset_after_fork
 from stream_app.agents.dead_letters import as_invalid_record
 from stream_app.config.settings import Settings
 from stream_app.events.dead_letters import InvalidRecord, Reason, dead_letter
@@ -215,3 +217,6 @@ class Engine:
     def _save_policies(self) -> None:
         if self.policies.has_read_redis:
             self._saved.save(self.policies.entries)
+
+
+os.register_at_fork(after_in_child=reset_after_fork)
