@@ -1,5 +1,6 @@
-"""Starts the demo's servers and a real worker, and stops them afterwards."""
+"""Starts the demo's servers, a real worker and a real HTTP server, and stops them afterwards."""
 
+import json
 import os
 import secrets
 import shlex
@@ -18,6 +19,7 @@ from stream_app.demo import servers
 from stream_app.demo.scoreboard import Scoreboard
 from stream_app.demo.session import Session
 from stream_app.demo.traffic import loves_podcasts
+from stream_app.errors import UserError
 from stream_app.files.text import TextSource
 from stream_app.kafka.startup import prepare_process
 from stream_app.output.terminal import console
@@ -26,9 +28,11 @@ from stream_app.policy.scopes import EVERYWHERE
 from stream_app.store.client.connection import redis_session
 from stream_app.store.policies.store import PolicyStore
 
+_PROGRAM = (sys.executable, "-m", "stream_app")
+
 
 def run_demo(policy: Policy, file: str | None, seconds: float | None) -> int:
-    """Run the demo, and return the exit status: 1 if any record was rejected, or else 0."""
+    """Run the demo, and return the exit status: 1 if any of its own records was rejected, or 0."""
     given = load_settings()
     for signal_number in STOP_SIGNALS:
         signal.signal(signal_number, signal.default_int_handler)
@@ -50,10 +54,19 @@ def run_demo(policy: Policy, file: str | None, seconds: float | None) -> int:
         with redis_session(settings) as keyspace:
             store = PolicyStore(keyspace)
             store.set_fields(EVERYWHERE, policy.as_document(), "demo")
-        command = [sys.executable, "-m", "stream_app", "worker"]
         log_file = folder / "worker.log"
         worker = stack.enter_context(
-            servers.child_process(command, log_file, _environment(settings, token))
+            servers.child_process([*_PROGRAM, "worker"], log_file, _environment(settings, token))
+        )
+        serve_port, serve_token = servers.free_port(), secrets.token_hex(12)
+        serve_log = folder / "serve.log"
+        serve_environment = _environment(settings, token) | {
+            f"{ENV_PREFIX}HTTP_PORT": str(serve_port),
+            f"{ENV_PREFIX}SERVE_TOKEN": serve_token,
+            f"{ENV_PREFIX}SPOOL_DIR": str(folder),
+        }
+        server = stack.enter_context(
+            servers.child_process([*_PROGRAM, "serve"], serve_log, serve_environment)
         )
         session = Session(
             settings,
@@ -61,7 +74,11 @@ def run_demo(policy: Policy, file: str | None, seconds: float | None) -> int:
             lambda: None if worker.poll() is None else servers.last_log_line(log_file),
         )
         servers.wait_for_port(settings.http_port, worker)
-        _introduce(settings, policy, token, generated=source is None)
+        servers.wait_for_port(serve_port, server)
+        if server.poll() is not None:
+            raise UserError(f"the HTTP server has stopped: {servers.last_log_line(serve_log)}")
+        curl = _curl_line(serve_port, serve_token, policy)
+        _introduce(settings, policy, token, curl, generated=source is None)
         try:
             uvloop.run(until_signalled(session.run(source, seconds)))
         finally:
@@ -79,7 +96,7 @@ def _addresses(settings: Settings) -> dict[str, str]:
 
 
 def _environment(settings: Settings, token: str) -> dict[str, str]:
-    """Return the worker's environment, with the demo's settings in place of the user's."""
+    """Return a child's environment, with the demo's settings in place of the user's."""
     inherited = {k: v for k, v in os.environ.items() if not k.upper().startswith(ENV_PREFIX)}
     own = {
         "SEED": settings.seed,
@@ -91,10 +108,23 @@ def _environment(settings: Settings, token: str) -> dict[str, str]:
     return inherited | _addresses(settings) | {ENV_PREFIX + name: v for name, v in own.items()}
 
 
-def _introduce(settings: Settings, policy: Policy, token: str, *, generated: bool) -> None:
+def _curl_line(port: int, token: str, policy: Policy) -> str:
+    """Return a shell command that asks for a slate of the budget's first three content types."""
+    candidates = [
+        {"item_id": f"item-{number}", "content_type": name, "score": score}
+        for number, (name, score) in enumerate(zip(policy.shares, (0.9, 0.4, 0.6), strict=False))
+    ]
+    body = json.dumps({"request_id": "curl-1", "candidates": candidates}, separators=(",", ":"))
+    url, header = f"http://127.0.0.1:{port}/api/v1/blend", f"Authorization: Bearer {token}"
+    return shlex.join(["curl", "-sS", url, "-H", header, "-d", body])
+
+
+def _introduce(
+    settings: Settings, policy: Policy, token: str, curl: str, *, generated: bool
+) -> None:
     """Print the dashboard's link, and commands to try in a second terminal."""
     script = Path(sys.executable).with_name("slateblend")
-    program = [str(script)] if script.exists() else [sys.executable, "-m", "stream_app"]
+    program = [str(script)] if script.exists() else _PROGRAM
     redis_url, brokers = (f"{name}={value}" for name, value in _addresses(settings).items())
     even_shares = [f"{name}={100 // len(policy.shares)}" for name in policy.shares]
     shares = ["music=40", "podcast=50", "video=10"] if generated else even_shares
@@ -109,6 +139,8 @@ def _introduce(settings: Settings, policy: Policy, token: str, *, generated: boo
         f"  http://127.0.0.1:{settings.http_port}/#span=5m&token={token}\n\n"
         "Or paste this into a second terminal:\n\n"
         f"  {redis_url} {shlex.join([*program, 'budget', 'set', EVERYWHERE, *shares])}\n\n"
+        "To get a slate over HTTP, which the monitor counts but the tables below do not:\n\n"
+        f"  {curl}\n\n"
         "To see the monitor's tallies, or the impressions:\n\n"
         f"  {redis_url} {shlex.join([*program, 'status'])}\n"
         f"  {brokers} {shlex.join([*program, 'tail', 'impressions'])}\n\n"

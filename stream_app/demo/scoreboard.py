@@ -64,24 +64,39 @@ class Scoreboard:
         self._by_score: Counter[str] = Counter()
         self._periods: dict[object, _Period] = {}
         self._recent: deque[Impression] = deque(maxlen=_RECENT_SLATES)
+        self._awaited: Counter[str] = Counter()
         self.alerts: list[Alert] = []
 
     def count_request(self, payload: bytes) -> None:
-        """Count the types that this request's slate would have if it were sorted by score."""
+        """Expect this request's slate, and count the types that sorting by score would give it."""
         try:
             impression = _decode_impression(blend_record(payload, _NO_POLICIES, "").impression)
         except InvalidRecord:
             return
+        self._awaited[impression.request_id] += 1
         self._by_score.update(item.content_type for item in impression.items)
 
-    def count_impression(self, impression: Impression) -> None:
+    def count_impression(self, impression: Impression) -> bool:
+        """Count a slate if it answers a request given to `count_request`, and return whether so.
+
+        Any other slate is one that somebody asked the HTTP server for.
+        """
+        if not self._awaited[impression.request_id]:
+            return False
+        self._awaited[impression.request_id] -= 1
+        if not self._awaited[impression.request_id]:
+            del self._awaited[impression.request_id]
         self._recent.append(impression)
         policy = impression.policy
         period = self._periods.setdefault(_version_and_arm(policy), _Period(policy))
         period.add(impression, self._loves_podcasts(impression.user_id))
         self.slates += 1
+        return True
 
     def count_dead_letter(self, letter: DeadLetter) -> None:
+        """Count a worker's dead letter. The HTTP server's have no partition, and are ignored."""
+        if letter.partition is None:
+            return
         self.dead_letters += 1
         if len(self._first_faults) < 5:
             self._first_faults.append(letter.detail)

@@ -71,10 +71,10 @@ class Session:
                     if is_first:
                         time_limit.reschedule(None)
                     self._sent += len(batch)
-                    confirmed = await send_batch(self._publisher, topic, batch)
-                    self._board.dead_letters += len(batch) - confirmed
                     for record in batch:
                         self._board.count_request(record.payload)
+                    confirmed = await send_batch(self._publisher, topic, batch)
+                    self._board.dead_letters += len(batch) - confirmed
                     await self._all_answered()
                     if is_first and seconds is not None:
                         time_limit.reschedule(clock() + seconds)
@@ -104,8 +104,8 @@ class Session:
         engagements = []
         for payload in payloads:
             impression = msgspec.json.decode(payload, type=Impression)
-            self._board.count_impression(impression)
-            engagements += self._world.engagements(impression) if self._world else []
+            if self._board.count_impression(impression) and self._world:
+                engagements += self._world.engagements(impression)
         await self._publisher.deliver(
             self._settings.topic("engagements"), [*map(Outgoing, engagements)]
         )

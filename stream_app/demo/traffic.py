@@ -104,6 +104,9 @@ class DemoTraffic:
         events: list[dict[str, object]] = []
         tastes = _tastes_of(impression.user_id)
         for item in impression.items[: self._users.randint(2, 6)]:
+            # A request posted over HTTP may reuse a generated id, with types of its own.
+            if item.content_type not in _CATALOGUE:
+                continue
             event = {"request_id": impression.request_id, "item_id": item.item_id}
             events.append({**event, "action": "view"})
             liking = math.exp2(tastes[item.content_type] / _TASTE_THAT_DOUBLES_PLAYS)

@@ -1,4 +1,6 @@
+import json
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -57,6 +59,25 @@ def test_a_wrong_personalize_gets_one_sentence(arguments, status):
     assert "personalize" in one_sentence(slateblend(*arguments, status=status))
 
 
+def post_with_the_printed_line(screen):
+    """Post the demo's own request, one with a type that it does not know, and an invalid one."""
+    assert shutil.which("curl"), "this test needs curl"
+    line = re.search(r"curl -sS .*", screen)[0]
+    good, foreign, bad = (
+        json.loads(subprocess.check_output(each, shell=True, env=environment()))
+        for each in (line, line.replace("music", "audiobook"), line.replace("0.9", '"high"'))
+    )
+    assert {item["content_type"] for item in good["items"]} == {"music", "podcast", "video"}
+    assert good["policy"]["budget"]["podcast"] == 0.2
+    assert foreign["request_id"] == "curl-1"
+    assert bad["reason"] == "invalid_field"
+    tail = re.search(r".*tail impressions", screen)[0].replace("impressions", "dead-letters")
+    letter = subprocess.check_output(
+        f"{tail} --from-beginning -n 1", shell=True, env=environment(), timeout=30
+    )
+    assert b"invalid_field" in letter
+
+
 def children_of(pid):
     tasks = Path(f"/proc/{pid}/task").glob("*/children")
     return [int(child) for task in tasks for child in task.read_text().split()]
@@ -88,6 +109,7 @@ def test_the_printed_line_changes_the_budget_and_no_process_is_left(tmp_path, en
             assert budget == 20
             assert "Personalisation, at strength 50%" in screen.read_text()
             if ending == signal.SIGINT:
+                post_with_the_printed_line(screen.read_text())
                 line = re.search(r".*budget set.*", screen.read_text())[0]
                 subprocess.run(line, shell=True, check=True, env=environment())
                 wait_until(
@@ -98,9 +120,12 @@ def test_the_printed_line_changes_the_budget_and_no_process_is_left(tmp_path, en
         summary = demo.stdout.read().decode()
     if ending == signal.SIGINT:
         assert demo.returncode == 0
+        assert "0 dead letters" in summary
+        assert "audiobook" not in summary
+        assert not list(tmp_path.glob("slateblend-demo-*"))
         # About 50, unless the story has reached the failure of supply, which leaves 22 of those.
         new_budget, _, expected, *_ = columns(summary, "podcast")
         assert new_budget == 50
         assert 20 < expected < 55
-    assert len(children) == 2
+    assert len(children) == 3
     wait_until(lambda: not any(map(is_running, children)), "the demo's children to end", seconds=5)
