@@ -8,7 +8,7 @@ from stream_app.config.secret_files import SUFFIX
 from stream_app.config.settings import ENV_PREFIX, SECRETS, Settings
 from stream_app.doctor.result import CheckResult, ok, warning
 
-_SHORT_TOKEN = 16
+SHORT_TOKEN = 16
 _LOOPBACK = ("127.", "localhost", "::1")
 
 
@@ -29,7 +29,7 @@ def misspelt_variables() -> Iterator[CheckResult]:
 
 
 def _risks(settings: Settings) -> Iterator[CheckResult]:
-    if settings.api_token and len(settings.api_token.get_secret_value()) < _SHORT_TOKEN:
+    if settings.api_token and len(settings.api_token.get_secret_value()) < SHORT_TOKEN:
         yield warning(
             "SLATEBLEND_API_TOKEN is short enough to guess",
             "generate one with `openssl rand -hex 32`",
