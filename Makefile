@@ -5,7 +5,7 @@ PYTHON ?= python3
 help:
 	@echo "make demo    watch the whole system run on embedded servers"
 	@echo "make test    run the tests (docs/architecture.md lists the tools that some need)"
-	@echo "make faults  run the slow tests that kill workers and servers under load"
+	@echo "make faults  run the slow tests: faults under load, and long simulations"
 	@echo "make bench   measure speed and memory against other stream processors"
 	@echo "make lint    run ruff, mypy and import-linter"
 	@echo "make reference  write the references of the commands and the library from the code"

@@ -132,7 +132,8 @@ class PersonalizedBudget:
         )
         if not counts:
             return self._config.budget
-        own = counts.by_score if by == "scores" and counts.by_score else counts.by_rank
+        by_rank, by_score = counts
+        own = by_score if by == "scores" and by_score else by_rank
         strength = usable_strength(self._config.strength, own, by_type, size)
         return personal_shares(self._config.budget, own, strength)
 

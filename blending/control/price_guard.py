@@ -29,24 +29,25 @@ class PriceGuard:
         by_rank, by_score = counts
         picks, over_ranks = sum(by_rank), self._over_ranks
         choice: tuple[Basis, tuple[int, ...]] = "ranks", by_rank
-        shares = [count / picks for count in by_rank]
         if by_score is not None and prices.by_score is not None:
-            scored = [n / picks - usual for n, usual in zip(by_score, prices.by_score.excess)]  # noqa: B905
-            after = [s + a - b for s, a, b in zip(over_ranks, scored, shares)]  # noqa: B905
-            if _is_allowed(over_ranks, after, score_limit):
-                choice, shares, over_ranks = ("scores", by_score), scored, after
+            after = []
+            columns = zip(over_ranks, by_score, by_rank, prices.by_score.excess)  # noqa: B905
+            for before, scored, ranked, usual in columns:
+                total = before + (scored - ranked) / picks - usual
+                # A sum can be past a limit that was just lowered, and may then only shrink.
+                if not -score_limit <= total <= score_limit and abs(total) > abs(before):
+                    break
+                after.append(total)
+            else:
+                choice, over_ranks = ("scores", by_score), after
 
-        sums = zip(self._excess, shares, prices.mean_shares)  # noqa: B905
-        excess = [s * _FADING + share - mean for s, share, mean in sums]
-        if not _is_allowed(self._excess, excess, _EXCESS_LIMIT):
-            self._excess = [s * _FADING for s in self._excess]
-            return None
+        # The counts by rank stand in for those by score, which the first sum keeps close to them.
+        excess = []
+        for before, count, mean in zip(self._excess, by_rank, prices.mean_shares):  # noqa: B905
+            total = before * _FADING + count / picks - mean
+            if not -_EXCESS_LIMIT <= total <= _EXCESS_LIMIT:
+                self._excess = [each * _FADING for each in self._excess]
+                return None
+            excess.append(total)
         self._over_ranks, self._excess = over_ranks, excess
         return choice
-
-
-def _is_allowed(before: list[float], after: list[float], limit: float) -> bool:
-    """A sum can be past a limit that was just lowered, and may then only shrink."""
-    return -limit <= min(after) <= max(after) <= limit or all(
-        abs(new) <= max(limit, abs(old)) for old, new in zip(before, after, strict=True)
-    )

@@ -14,12 +14,14 @@ any rescaling of the scores. The other values it by its score, which earns more 
 while the scale stays the same. price_guard.py chooses between them. See docs/personalization.md.
 """
 
+import hashlib
 import math
 from bisect import bisect_right
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from itertools import chain
+from itertools import compress
+from operator import attrgetter
 from typing import Literal, NamedTuple
 
 from blending import portable
@@ -41,6 +43,10 @@ _MAX_DEPTH = 20
 UNITS_PER_GAP = 8
 #: The strength is cut to this where types with a share of 0 might be needed to fill the slate.
 STRENGTH_WITH_EVERY_TYPE = 0.9
+
+_score = attrgetter("score")
+_NEVER = -math.inf
+_NOISE = [(byte + 0.5) / 256 for byte in range(256)]
 
 
 class SizeClass(NamedTuple):
@@ -67,24 +73,20 @@ def top_scores(
     items. So there, a pool below its share in `base` is padded up to it with its last score.
     """
     _, depth, stride = size_class
-    tops = [
-        [
-            -math.inf if (score := c.score) is None else score
-            for c in pool[: depth * stride : stride]
-        ]
-        for pool in pools
-    ]
-    present = [top for top in tops if top]
-    if len(tops) < 2 or not present:
-        return None
-    # A request with one type has no choice either, but the prices must make up for it.
-    if len(present) > 1 and max([t[0] for t in present]) == min([t[-1] for t in present]):
-        return None
-    if strategy == "multinomial":
-        for top, (_, share) in zip(tops, base.positive, strict=True):
-            if len(top) < share * depth:
+    tops, present, best, worst = [], 0, -math.inf, math.inf
+    for pool, (_, share) in zip(pools, base.positive):  # noqa: B905
+        top = [*map(_score, pool[: depth * stride : stride])]
+        if top:
+            if top[-1] is None:
+                top = [-math.inf if score is None else score for score in top]
+            if len(top) < share * depth and strategy == "multinomial":
                 top += top[-1:] * (math.ceil(share * depth) - len(top))
-    return tops
+            present += 1
+            best = top[0] if top[0] > best else best
+            worst = top[-1] if top[-1] < worst else worst
+        tops.append(top)
+    # A request with one type has no choice either, but the prices must make up for it.
+    return tops if len(tops) > 1 and (present == 1 or best > worst) else None
 
 
 @cache
@@ -103,11 +105,6 @@ class ScoreScale:
     lowest: float
     highest: float
     unit: float
-
-    def value_of(self, score: float) -> float:
-        if score >= self.highest:
-            score = self.highest
-        return (score - self.lowest) / self.unit if score > self.lowest else 0.0
 
 
 @dataclass(frozen=True)
@@ -134,9 +131,8 @@ class Prices:
     heavy_users: HeavyUsers = field(default_factory=HeavyUsers)
 
 
-class OwnCounts(NamedTuple):
-    by_rank: tuple[int, ...]
-    by_score: tuple[int, ...] | None
+#: A request's own counts by rank, and by score if there are such prices.
+OwnCounts = tuple[tuple[int, ...], tuple[int, ...] | None]
 
 
 def own_counts(
@@ -151,46 +147,73 @@ def own_counts(
         return None
     # Many requests have the same ranks, and would all flip at one price. Noise spreads them out.
     # It is independent of the numbers that draw the slate, which keeps the propensities exact.
-    noise = RequestRandom(f"{random.seed}\0prices", random.request_id).uniforms(len(tops))
-    ascending = sorted(chain.from_iterable(tops))
-    values, count = rank_values(depth, depth * len(tops)), len(ascending)
-
-    def value_of_rank(score: float) -> float:
-        return values[count - bisect_right(ascending, score)]
-
-    picks = min(depth, count)
-    by_rank = _best_counts(tops, value_of_rank, prices.by_rank, noise, picks)
+    key = f"prices\0{random.seed}\0{random.request_id}".encode()
+    noise = hashlib.shake_128(key).digest(len(tops))
+    ascending: list[float] = []
+    for top in tops:
+        ascending += top
+    ascending.sort()
+    picks = depth if depth < len(ascending) else len(ascending)
+    values = _values_by_place(depth, len(ascending))
+    by_rank = _best_by_rank(tops, ascending, values, prices.by_rank, noise, picks)
     if (scored := prices.by_score) is None:
-        return OwnCounts(by_rank, None)
-    return OwnCounts(
-        by_rank, _best_counts(tops, scored.scale.value_of, scored.prices, noise, picks)
-    )
+        return by_rank, None
+    lowest, highest = scored.scale.lowest, scored.scale.highest
+    if ascending[0] < lowest or ascending[-1] > highest:
+        tops = [[min(max(score, lowest), highest) for score in top] for top in tops]
+    return by_rank, _best_by_score(tops, lowest, scored.scale.unit, scored.prices, noise, picks)
 
 
-def _best_counts(
+@cache
+def _values_by_place(depth: int, candidates: int) -> list[float]:
+    """Return `rank_values` indexed by how many candidates have a score or a lower one."""
+    return [-math.inf, *reversed(rank_values(depth, candidates))]
+
+
+# The next two functions count, by type, the best `picks` candidates by
+#
+#     value + price + noise between 0 and 1 - rank within the type
+#
+# The last term makes tied scores divide the slate, where they would else all go to one type. They
+# differ only in the value, which is written out in each because they run for every request.
+
+
+def _best_by_rank(
     tops: TopScores,
-    value_of: Callable[[float], float],
+    ascending: list[float],
+    values: list[float],
     prices: Sequence[float | None],
-    noise: list[float],
+    noise: bytes,
     picks: int,
 ) -> tuple[int, ...]:
-    """Count by type the best `picks` candidates by value + price + noise - rank in their type.
-
-    The last term makes tied scores divide the slate, where they would else go to one type.
-    """
-    offsets = [(price or 0.0) + own for price, own in zip(prices, noise, strict=True)]
-    heads = [
-        value_of(top[0]) + offset if top else -math.inf
-        for top, offset in zip(tops, offsets, strict=True)
-    ]
-    counts = [0] * len(tops)
+    offsets, heads, counts = [], [], [0] * len(tops)
+    for top, price, byte in zip(tops, prices, noise):  # noqa: B905
+        offsets.append(offset := (price or 0.0) + _NOISE[byte])
+        heads.append(values[bisect_right(ascending, top[0])] + offset if top else _NEVER)
     for _ in range(picks):
         best = heads.index(max(heads))
-        top, taken = tops[best], counts[best] + 1
-        counts[best] = taken
-        heads[best] = (
-            value_of(top[taken]) + offsets[best] - taken if taken < len(top) else -math.inf
-        )
+        counts[best] = taken = counts[best] + 1
+        try:
+            heads[best] = values[bisect_right(ascending, tops[best][taken])] + offsets[best] - taken
+        except IndexError:
+            heads[best] = _NEVER
+    return tuple(counts)
+
+
+def _best_by_score(
+    tops: TopScores, lowest: float, unit: float, prices: list[float], noise: bytes, picks: int
+) -> tuple[int, ...]:
+    offsets, heads, counts = [], [], [0] * len(tops)
+    for top, price, byte in zip(tops, prices, noise):  # noqa: B905
+        offsets.append(offset := price + _NOISE[byte])
+        heads.append((top[0] - lowest) / unit + offset if top else _NEVER)
+    for _ in range(picks):
+        best = heads.index(max(heads))
+        counts[best] = taken = counts[best] + 1
+        try:
+            heads[best] = (tops[best][taken] - lowest) / unit + offsets[best] - taken
+        except IndexError:
+            heads[best] = _NEVER
     return tuple(counts)
 
 
@@ -199,7 +222,7 @@ def usable_strength(
 ) -> float:
     """Lower the strength if the types with own counts alone could not fill the slate."""
     if strength > STRENGTH_WITH_EVERY_TYPE and 0 in counts:
-        wanted = sum([len(pool) for pool, count in zip(pools, counts, strict=True) if count])
+        wanted = sum(map(len, compress(pools, counts)))
         if wanted < slate_size and wanted < sum(map(len, pools)):
             return STRENGTH_WITH_EVERY_TYPE
     return strength

@@ -61,12 +61,12 @@ class Replay:
             if request is not None:
                 request_id, user_id, ranker_version, size, pools = request
                 random = RequestRandom(self._seed, request_id)
-                shares = blender.personalizer.shares_for(
+                shares, applied = blender.personalizer.shares_for(
                     plan, pools, size, user_id, ranker_version, random
                 )
                 if self._traffic.requests[request_id] is request:
-                    self.personalized += bool(shares.applied.priced_by)
-                    yield self._place(request, shares.budget)
+                    self.personalized += bool(applied.priced_by)
+                    yield self._place(request, shares)
             blender.advance()
 
     def _place(self, request: PooledRequest, shares: Budget | None) -> Placement:

@@ -3,17 +3,19 @@
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
-from blending.budget import Budget
+from blending.budget import MAX_TYPES, Budget
 from blending.cache import BoundedCache
 from blending.control.price_guard import PriceGuard
 from blending.control.price_sample import SampledRequest, pack_sample
 from blending.control.prices import (
     Basis,
     Prices,
+    SizeClass,
     own_counts,
     personal_shares,
     size_class_of,
@@ -28,6 +30,9 @@ from stream_app.policy.scopes import CORRECTION_MARK, Plan
 
 # Between two calls of `take_samples`. A segment without prices sends more, to get them sooner.
 _SAMPLES_WITH_PRICES, _SAMPLES_WITHOUT, _SAMPLES_IN_ALL = 100, 500, 2000
+_MAX_STREAMS = 5000
+_BASES: tuple[Basis, ...] = "ranks", "scores"
+_NO_POOLS = [()] * MAX_TYPES
 
 
 class Segment(NamedTuple):
@@ -65,17 +70,26 @@ class SampleChunk(msgspec.Struct, frozen=True):
     rows: bytes
 
 
-class Shares(NamedTuple):
-    """The shares that one request is drawn by, and how its impression describes them."""
-
-    budget: Budget | None
-    applied: AppliedPolicy
-
-
 @dataclass
 class _Buffer:
     plan: Plan
     requests: list[SampledRequest] = field(default_factory=list)
+
+
+@dataclass(slots=True)
+class _Stream:
+    """What like requests have in common, worked out once between two calls of `take_samples`."""
+
+    segment: Segment
+    size_class: SizeClass
+    base: Budget
+    types: list[str]
+    #: The personaliser's `prices` that `in_force` was taken from.
+    all_prices: Mapping[Segment, PricesInForce]
+    in_force: PricesInForce | None
+    guard: PriceGuard
+    applied: dict[Basis, AppliedPolicy]
+    wants_samples: bool = True
 
 
 class Personalizer:
@@ -91,6 +105,7 @@ class Personalizer:
         self._lock = threading.Lock()
         self._buffers: dict[Segment, _Buffer] = {}
         self._buffered = 0
+        self._streams: dict[tuple[Plan, int, str | None, bool], _Stream] = {}
         self._guards: BoundedCache[tuple[Segment, int], PriceGuard] = BoundedCache(
             lambda key: PriceGuard(key[1]), lambda key, _: 600 + 64 * key[1], 8 * 2**20
         )
@@ -103,52 +118,42 @@ class Personalizer:
         user_id: str | None,
         ranker_version: str | None,
         random: RequestRandom,
-    ) -> Shares:
-        """Return a request's shares under a personalised plan, or in any doubt the plan's own."""
-        policy, size_class = plan.policy, size_class_of(size)
-        by_type = [pools.by_type.get(name, ()) for name, _ in policy.shares.positive]
-        tops = top_scores(by_type, size_class, policy.strategy, plan.budget or policy.shares)
-        segment = Segment(
-            plan.applied.scope or "",
-            plan.applied.arm,
-            ranker_version,
-            size_class.size,
-            user_id is None,
-        )
-        in_force, counts = self.prices.get(segment), None
-        if in_force is not None and in_force.policy_version != policy.version:
-            in_force = None
+    ) -> tuple[Budget | None, AppliedPolicy]:
+        """Return the shares that a request is drawn by, and how its impression describes them.
+
+        The plan must be personalised. In any doubt, the result is the plan's own shares.
+        """
+        stream = self._streams.get(key := (plan, size, ranker_version, user_id is None))
+        if stream is None or stream.all_prices is not self.prices:
+            stream = self._open_stream(*key)
+        by_type: list[Any] = [*map(pools.by_type.get, stream.types, _NO_POOLS)]
+        tops = top_scores(by_type, stream.size_class, plan.applied.strategy, stream.base)
+        in_force, counts, choice = stream.in_force, None, None
         if tops is not None and in_force is not None:
-            counts = own_counts(in_force.prices, tops, size_class.depth, user_id, random)
+            counts = own_counts(in_force.prices, tops, stream.size_class.depth, user_id, random)
 
         with self._lock:
-            if tops is not None and (room := self._room_for(segment, plan, in_force)) is not None:
+            if tops is not None and stream.wants_samples:
                 length = min(size, len(pools.ranked))
-                room.append(SampledRequest(user_id, length, [*map(len, by_type)], tops))
-            choice = None
+                self._sample(
+                    stream, plan, SampledRequest(user_id, length, [*map(len, by_type)], tops)
+                )
             if counts is not None and in_force is not None:
-                guard = self._guards[segment, len(by_type)]
-                choice = guard.choose(counts, in_force.prices, in_force.score_limit)
+                choice = stream.guard.choose(counts, in_force.prices, in_force.score_limit)
             self.counts[choice[0] if choice else "budget"] += 1
-        if choice is None or in_force is None:
-            return Shares(plan.budget, plan.applied)
+        if choice is None:
+            return plan.budget, plan.applied
 
         basis, own = choice
-        budget, probabilities = _SHARES[
-            plan, own, usable_strength(policy.personalize, own, by_type, size)
-        ]
-        applied = msgspec.structs.replace(
-            plan.applied,
-            version=_VERSIONS[plan.applied.version or "", in_force.version, basis],
-            probabilities=probabilities,
-            priced_by=basis,
-        )
-        return Shares(budget, applied)
+        strength = usable_strength(plan.policy.personalize, own, by_type, size)
+        budget, probabilities = _SHARES[plan, own, strength]
+        return budget, replace(stream.applied[basis], probabilities=probabilities)
 
     def take_samples(self) -> list[SampleChunk]:
         """Return the requests that were sampled since the last call."""
         with self._lock:
             buffers, self._buffers, self._buffered = self._buffers, {}, 0
+            self._streams = {}
         return [
             SampleChunk(
                 segment,
@@ -159,19 +164,45 @@ class Personalizer:
             for segment, buffer in buffers.items()
         ]
 
-    def _room_for(
-        self, segment: Segment, plan: Plan, in_force: PricesInForce | None
-    ) -> list[SampledRequest] | None:
-        """Return the list to add the segment's next sample to, or None if it has enough."""
-        if self._buffered >= _SAMPLES_IN_ALL:
-            return None
-        buffer = self._buffers.get(segment)
-        if buffer is None or buffer.plan.policy is not plan.policy:
-            buffer = self._buffers[segment] = _Buffer(plan)
-        if len(buffer.requests) >= (_SAMPLES_WITHOUT if in_force is None else _SAMPLES_WITH_PRICES):
-            return None
-        self._buffered += 1
-        return buffer.requests
+    def _open_stream(
+        self, plan: Plan, size: int, ranker_version: str | None, anonymous: bool
+    ) -> _Stream:
+        size_class, applied, base = (
+            size_class_of(size),
+            plan.applied,
+            plan.budget or plan.policy.shares,
+        )
+        segment = Segment(
+            applied.scope or "", applied.arm, ranker_version, size_class.size, anonymous
+        )
+        all_prices = self.prices
+        in_force, versions = all_prices.get(segment), {}
+        if in_force is None or in_force.policy_version != plan.policy.version:
+            in_force = None
+        else:
+            for basis in _BASES:
+                version = _VERSIONS[applied.version or "", in_force.version, basis]
+                versions[basis] = replace(applied, version=version, priced_by=basis)
+        types = [name for name, _ in base.positive]
+        guard = self._guards[segment, len(types)]
+        stream = _Stream(segment, size_class, base, types, all_prices, in_force, guard, versions)
+        if len(self._streams) < _MAX_STREAMS:
+            self._streams[plan, size, ranker_version, anonymous] = stream
+        return stream
+
+    def _sample(self, stream: _Stream, plan: Plan, request: SampledRequest) -> None:
+        """Keep the request for the learner, unless its segment or this process has enough."""
+        if self._buffered < _SAMPLES_IN_ALL:
+            buffer = self._buffers.get(stream.segment)
+            if buffer is None or buffer.plan.policy is not plan.policy:
+                buffer = self._buffers[stream.segment] = _Buffer(plan)
+            if len(buffer.requests) < (
+                _SAMPLES_WITH_PRICES if stream.in_force else _SAMPLES_WITHOUT
+            ):
+                buffer.requests.append(request)
+                self._buffered += 1
+                return
+        stream.wants_samples = False
 
 
 def _shares(key: tuple[Plan, tuple[int, ...], float]) -> tuple[Budget, dict[str, float]]:

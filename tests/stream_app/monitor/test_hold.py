@@ -181,6 +181,7 @@ def test_a_leader_that_returns_does_not_correct_by_what_it_saw_before(held, monk
     assert corrected["probabilities"] != BUDGET
 
 
+@pytest.mark.faults
 def test_estimates_from_a_log_with_corrections_cover_the_truth():
     policy, rng = policy_from({"budget": BUDGET, "hold": True}), np.random.default_rng(0)
     chance, covered = {"music": 0.05, "podcast": 0.2}, 0

@@ -119,6 +119,7 @@ def test_it_lapses_when_the_leader_is_gone_or_behind(personal):
     assert "priced_by" in applied(personal)
 
 
+@pytest.mark.faults
 def test_each_arm_learns_for_itself(personal):
     other = {"music": 0.2, "podcast": 0.7, "video": 0.1}
     arms = {"plain": {"personalize": 0}, "same": {}, "other": {"budget": other}}
@@ -134,6 +135,7 @@ def test_each_arm_learns_for_itself(personal):
 
 
 @pytest.mark.parametrize("strength", [0.3, 1])
+@pytest.mark.faults
 def test_with_hold_the_budget_is_met_once_through_a_shortage_and_its_end(personal, strength):
     personal.system.hset("home", POLICY | {"personalize": strength, "hold": True})
     short = serve(
@@ -146,6 +148,7 @@ def test_with_hold_the_budget_is_met_once_through_a_shortage_and_its_end(persona
     assert personal.notifications == []
 
 
+@pytest.mark.faults
 def test_retraining_and_a_long_session_raise_no_alert(personal):
     serve(personal, 1000)
     serve(personal, 1500, score=lambda value, name: value * (3 if name == "podcast" else 1))

@@ -120,6 +120,7 @@ def test_at_0_and_under_other_strategies_the_bytes_are_unchanged():
     ],
     ids=["tied", "null", "tiny and infinite", "huge"],
 )
+@pytest.mark.faults
 def test_awkward_scores_keep_the_budget(score):
     served = served_offline(traffic(score=score))
     assert personalized(served[500:]) > 0.9
@@ -133,6 +134,7 @@ def test_scores_that_say_nothing_of_taste_leave_each_slate_on_the_budget():
     assert personalized(served_offline(traffic(500, score=lambda *_: 1))) == 0
 
 
+@pytest.mark.faults
 def test_mixed_slate_sizes_each_keep_the_budget():
     sizes = (1, 7, 30)
     served = served_offline(
@@ -146,6 +148,7 @@ def test_mixed_slate_sizes_each_keep_the_budget():
 @pytest.mark.parametrize(
     ("supply", "share"), [(lambda n: n % 3, 0.25), (lambda n: n % 10 == 0, 0.05)]
 )
+@pytest.mark.faults
 def test_it_makes_up_for_missing_pools_up_to_the_cap(supply, share):
     records = traffic(pools=lambda n: {"music": 10, "podcast": 10 * bool(supply(n)), "video": 10})
     assert shares_of(served_offline(records)[500:])["podcast"] == pytest.approx(share, abs=0.012)
@@ -157,6 +160,7 @@ def test_it_makes_up_for_requests_that_have_only_one_type():
     assert shares_of(served[500:])["podcast"] == pytest.approx(0.2, abs=0.012)
 
 
+@pytest.mark.faults
 def test_short_pools_are_served_no_less_than_without_it():
     records = traffic(1800, pools={"music": 10, "podcast": 3, "video": 1})
     served, plain = (served_offline(records, strategy="multinomial", personalize=p) for p in (1, 0))
@@ -170,6 +174,7 @@ RESCALINGS = [lambda s: 1.2 * s, lambda s: 1e9 * s**3, math.log, lambda s: s + 0
 
 @pytest.mark.parametrize("rescale", RESCALINGS)
 @pytest.mark.parametrize("is_learning", [True, False])
+@pytest.mark.faults
 def test_rescaled_scores_do_not_move_the_shares_even_with_the_learner_gone(rescale, is_learning):
     subject = blender(personalize=1, strategy="even")
     served = [json.loads(subject.blend(encoded(r)).impression) for r in traffic(1500)]
@@ -183,6 +188,7 @@ def test_rescaled_scores_do_not_move_the_shares_even_with_the_learner_gone(resca
 
 
 @pytest.mark.parametrize("doubled", BUDGET)
+@pytest.mark.faults
 def test_the_shares_and_the_gain_return_after_one_types_scores_are_doubled(doubled):
     later = traffic(2500, 1500, score=lambda value, name: value * (1 + (name == doubled)))
     served = served_offline(traffic(1500) + later)
@@ -191,6 +197,7 @@ def test_the_shares_and_the_gain_return_after_one_types_scores_are_doubled(doubl
     assert Counter(each["policy"].get("priced_by") for each in served[2500:])["scores"] > 1300
 
 
+@pytest.mark.faults
 def test_two_ranker_versions_each_keep_the_budget():
     old = traffic(2000, ranker_version=7)
     new = traffic(
@@ -208,6 +215,7 @@ def test_two_ranker_versions_each_keep_the_budget():
     [lambda n: f"v{n}" if n % 4 else "real", lambda n: f"v{n // 3}" if n < 300 else "real"],
     ids=["one for each request", "many that have ended"],
 )
+@pytest.mark.faults
 def test_invented_ranker_versions_cannot_crowd_out_a_real_one(version):
     subject = blender(personalize=1)
     records = traffic(1800, ranker_version=version)
@@ -225,6 +233,7 @@ def test_invented_ranker_versions_cannot_crowd_out_a_real_one(version):
     ],
     ids=["half the traffic", "a burst", "five bots"],
 )
+@pytest.mark.faults
 def test_bots_move_neither_the_total_nor_anybody_else(bot):
     later = traffic(3000, 1000, user=bot, taste=lambda n: bot(n) and PODCAST_FAN)
     served = served_offline(traffic(1000) + later)
@@ -235,6 +244,7 @@ def test_bots_move_neither_the_total_nor_anybody_else(bot):
 
 
 @pytest.mark.parametrize("varies", ["id", "scores"])
+@pytest.mark.faults
 def test_a_bot_that_varies_its_id_or_is_anonymous_moves_nobody_else(varies):
     records = traffic(3000)
     for n in range(0, 3000, 4):
@@ -245,6 +255,7 @@ def test_a_bot_that_varies_its_id_or_is_anonymous_moves_nobody_else(varies):
     assert personalized(people[500:]) > 0.95
 
 
+@pytest.mark.faults
 def test_supply_that_keeps_changing_is_averaged_over():
     def pools(number):
         return dict.fromkeys(BUDGET, 10) | {"podcast": 4 if number // 250 % 2 else 10}
@@ -254,6 +265,7 @@ def test_supply_that_keeps_changing_is_averaged_over():
     assert shares_of(served) == pytest.approx(BUDGET, abs=0.015)
 
 
+@pytest.mark.faults
 def test_sessions_of_very_uneven_length_keep_the_budget_and_the_gain():
     rng, users = random.Random(0), []
     for user in range(1500):
@@ -300,6 +312,7 @@ def test_one_version_always_gives_a_record_the_same_bytes():
     assert len({version for _, version in seen}) > 3
 
 
+@pytest.mark.faults
 def test_evaluate_is_unbiased_on_a_personalised_log():
     records, target = traffic(3000), {"music": 0.4, "podcast": 0.4, "video": 0.2}
     served = served_offline(records, strategy="multinomial", personalize=0.6)
