@@ -10,6 +10,8 @@ RUN python -m venv /opt/slateblend \
 
 FROM python:3.11.13-slim-bookworm
 COPY --from=build /opt/slateblend /opt/slateblend
+# For the spool of `serve`. A new named volume that is mounted here takes on this owner.
+RUN install -d -o 10001 -g 10001 -m 0770 /var/lib/slateblend
 # Loopback would be out of reach of the probes and of a published port.
 ENV PATH=/opt/slateblend/bin:$PATH \
     SLATEBLEND_HTTP_HOST=0.0.0.0

@@ -7,7 +7,7 @@ x-slateblend: &slateblend
   cap_drop: [ALL]
   restart: unless-stopped
   stop_grace_period: 30s
-  environment:
+  environment: &settings
     SLATEBLEND_KAFKA_BROKERS: kafka:19092
     SLATEBLEND_REDIS_URL: redis://redis:6379/0
     SLATEBLEND_HTTP_NAMES: localhost
@@ -78,9 +78,22 @@ services:
     ports: ["127.0.0.1:6066:6066"]
     healthcheck: *ready
 
+  serve:
+    <<: *slateblend
+    command: [serve]
+    environment:
+      <<: *settings
+      SLATEBLEND_SPOOL_DIR: /var/lib/slateblend
+      # The port is published only on loopback. If a token is given, it is required.
+      SLATEBLEND_SERVE_OPEN: "true"
+      SLATEBLEND_SERVE_TOKEN: ${SLATEBLEND_SERVE_TOKEN:-}
+    ports: ["127.0.0.1:6067:6066"]
+    volumes: ["spool:/var/lib/slateblend"]
+    healthcheck: *ready
+
   traffic:
     <<: *slateblend
-    command: [traffic, --budget, "music=70,podcast=20,video=10"]
+    command: [traffic, --budget, "music=70,podcast=20,video=10", --personalize, "0.5"]
 
   prometheus:
     profiles: [observability]
@@ -123,5 +136,6 @@ services:
 volumes:
   kafka:
   redis:
+  spool:
   prometheus:
   alertmanager:

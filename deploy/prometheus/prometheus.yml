@@ -8,4 +8,4 @@ alerting:
     - static_configs: [{targets: ["alertmanager:9094"]}]
 scrape_configs:
   - job_name: slateblend
-    static_configs: [{targets: ["blend:6066", "monitor:6066"]}]
+    static_configs: [{targets: ["blend:6066", "monitor:6066", "serve:6066"]}]

@@ -19,6 +19,7 @@ import pytest
 from stream_app.demo.servers import child_process, free_port
 from tests.deploy.test_files import COMPOSE, DEPLOY, GRAFANA, RULES
 from tests.http import ask
+from tests.samples import request
 from tests.servers.kafka import java
 from tests.system import COMMAND, environment
 from tests.waiting import wait_until
@@ -87,7 +88,7 @@ def test_the_compose_file(tmp_path, java_and_maven, redis_on_path, promtool):
         for name in ("kafka", "redis"):
             machine.wait_until_healthy(name, programs)
 
-        for name in ("blend", "monitor", "traffic"):
+        for name in ("blend", "monitor", "serve", "traffic"):
             own = {k: machine.local(v) for k, v in services[name]["environment"].items()}
             variables = environment(http_port=machine.ports[name]) | own
             machine.start(name, COMMAND + services[name]["command"], variables)
@@ -98,15 +99,29 @@ def test_the_compose_file(tmp_path, java_and_maven, redis_on_path, promtool):
             ).iterdir():
                 file.write_text(machine.local(file.read_text()))
             machine.start(name, [program, *map(machine.local, services[name]["command"])])
-        for name in ("blend", "monitor", "alertmanager", "prometheus"):
+        for name in ("blend", "monitor", "serve", "alertmanager", "prometheus"):
             machine.wait_until_healthy(name, programs)
 
         def prometheus(path, **query):
             return ask(machine.ports[9090], f"/api/v1/{path}?{urlencode(query)}").json["data"]
 
+        def served():
+            reply = ask(machine.ports["serve"], "/api/v1/blend", "POST", request())
+            assert reply.status == 200
+            return reply.json["policy"].get("personalize") == 0.5
+
+        def wait_for_series(query):
+            wait_until(lambda: prometheus("query", query=query)["result"], query, 90)
+
+        # The dashboard's rates need a scrape from before the first request.
+        wait_for_series("slateblend_serve_connections")
+        wait_until(served, "the generated traffic's policy")
+        wait_for_series('slateblend_serve_confirmed_total{topic="impressions"} > 0')
+        assert (tmp_path / "var/lib/slateblend/slateblend.spool").is_dir()
+
         for target in (target for panel in GRAFANA["panels"] for target in panel["targets"]):
             query = target["expr"].replace("$__rate_interval", "1m").replace("$scope", "*")
-            wait_until(lambda q=query: prometheus("query", query=q)["result"], query, 90)
+            wait_for_series(query)
         (group,) = prometheus("rules")["groups"]
         assert [rule["name"] for rule in group["rules"] if rule["health"] != "err"] == [
             r["alert"] for r in RULES
@@ -121,6 +136,9 @@ def test_the_compose_file(tmp_path, java_and_maven, redis_on_path, promtool):
         ]
         (scope,) = ask(machine.ports["monitor"], "/api/v1/status").json["scopes"]
         assert scope["types"]["music"]["engagements"]["play"]["count"] > 0
+        own = {k: machine.local(v) for k, v in services["serve"]["environment"].items()}
+        variables = environment(http_port=machine.ports["serve"]) | own
         doctor = subprocess.run([*COMMAND, "doctor", "--json"], env=variables, capture_output=True)
         warned = [s for s, each in json.loads(doctor.stdout).items() if each[-1]["level"] != "ok"]
         assert warned == ["receivers"]
+        assert [each["level"] for each in json.loads(doctor.stdout)["serving"]] == ["ok", "ok"]

@@ -11,7 +11,9 @@ import kubernetes_validate
 import pytest
 import yaml
 
+from stream_app.config.settings import Settings
 from stream_app.metrics import Metrics
+from stream_app.server.metrics import ServerMetrics
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
@@ -47,6 +49,27 @@ def test_the_manifests_suit_kubernetes_schemas(version):
             kubernetes_validate.validate(manifest, version, strict=True)
 
 
+def test_the_spool_is_on_a_volume_that_the_images_user_can_write_and_the_drain_has_time():
+    image, service = (ROOT / "Dockerfile").read_text(), COMPOSE["services"]["serve"]
+    user, group = re.search(r"^USER (\d+):(\d+)", image, re.M).groups()
+    folder = service["environment"]["SLATEBLEND_SPOOL_DIR"]
+    assert service["volumes"] == [f"spool:{folder}"]
+    assert re.search(rf"install -d -o {user} .* {folder}$", image, re.M)
+    drain = Settings.model_fields["shutdown_seconds"].default + 5
+    assert int(service["stop_grace_period"].removesuffix("s")) > drain
+
+    servers, budget, entry = yaml.safe_load_all((DEPLOY / "kubernetes/serve.yaml").read_text())
+    (claim,), template = servers["spec"]["volumeClaimTemplates"], servers["spec"]["template"]
+    (container,) = template["spec"]["containers"]
+    assert {"name": "SLATEBLEND_SPOOL_DIR", "value": folder} in container["env"]
+    assert {"name": claim["metadata"]["name"], "mountPath": folder} in container["volumeMounts"]
+    assert template["spec"]["securityContext"]["fsGroup"] == int(group)
+    pause = int(container["lifecycle"]["preStop"]["exec"]["command"][1])
+    assert template["spec"]["terminationGracePeriodSeconds"] > pause + drain
+    labels = template["metadata"]["labels"]
+    assert budget["spec"]["selector"]["matchLabels"] == entry["spec"]["selector"] == labels
+
+
 def test_promtool_takes_the_configuration_and_every_rule_passes_its_unit_test(promtool):
     unit_tests = Path(__file__).with_name("rules_test.yml")
     subprocess.run([promtool, "check", "config", DEPLOY / "prometheus/prometheus.yml"], check=True)
@@ -61,7 +84,8 @@ def test_promtool_takes_the_configuration_and_every_rule_passes_its_unit_test(pr
 
 def test_every_metric_that_the_files_name_exists():
     suffixes = {"counter": ["_total"], "gauge": [""], "histogram": ["_bucket", "_sum", "_count"]}
-    known = {m.name + suffix for m in Metrics().registry.collect() for suffix in suffixes[m.type]}
+    metrics = [*Metrics().registry.collect(), *ServerMetrics(1).collect()]
+    known = {m.name + suffix for m in metrics for suffix in suffixes[m.type]}
     texts = [path.read_text() for path in DEPLOY.rglob("*.*")]
     used = {name for text in texts for name in re.findall(r"slateblend_\w+", text)}
     assert len(used) > 10

@@ -17,12 +17,13 @@ from confluent_kafka.admin import (
 )
 
 from stream_app.config.settings import Settings
-from stream_app.demo.servers import free_port
+from stream_app.demo.servers import child_process, free_port, wait_for_port
+from tests.http import ask
 from tests.samples import BUDGET, json_lines, request
 from tests.servers.certificates import Certificates
 from tests.servers.kafka import KafkaBroker
 from tests.servers.redis_servers import RedisServer
-from tests.system import System, one_sentence
+from tests.system import COMMAND, System, environment, one_sentence
 from tests.waiting import wait_until
 
 pytestmark = pytest.mark.faults
@@ -207,6 +208,7 @@ def test_the_kubernetes_manifests_run_as_processes(system, scram, redis_server, 
     data = yaml.safe_load((folder / "settings.yaml").read_text())["data"]
     url = f"rediss://app:{quote(REDIS_PASSWORD, safe='')}@{redis_server.address}/0"
     secret = {"kafka-password": KAFKA_PASSWORD, "redis-url": url, "api-token": "t0ken"}
+    secret["serve-token"] = "serve-t0ken"
     for name, content in secret.items():
         (tmp_path / name).write_text(content)
     own = dict.fromkeys(["redis_url", "redis_username", "redis_password"], "")
@@ -231,3 +233,22 @@ def test_the_kubernetes_manifests_run_as_processes(system, scram, redis_server, 
     system.workers[0].wait_for_log("Policy in force")
     system.produce([request()])
     assert system.wait_for("impressions", 1)[0]["policy"]["budget"] == BUDGET
+
+    servers, *_ = yaml.safe_load_all((folder / "serve.yaml").read_text())
+    (container,) = servers["spec"]["template"]["spec"]["containers"]
+    for variable in container["env"]:
+        value = variable["value"].replace(mount, str(tmp_path))
+        name = variable["name"].removeprefix("SLATEBLEND_").lower()
+        settings[name] = value.replace("/var/lib", str(tmp_path))
+    port = free_port()
+    variables = environment(**system.settings | settings | own | {"http_port": port})
+    with child_process([*COMMAND, *container["args"]], tmp_path / "serve.log", variables) as server:
+        wait_for_port(port, server)
+        for probe in ("startupProbe", "livenessProbe", "readinessProbe"):
+            path = container[probe]["httpGet"]["path"]
+            wait_until(lambda path=path: ask(port, path).status == 200, probe)
+        assert ask(port, "/api/v1/blend", "POST", request("http"), "t0ken").status == 401
+        reply = ask(port, "/api/v1/blend", "POST", request("http"), "serve-t0ken")
+        assert reply.json["policy"]["budget"] == BUDGET
+        assert reply.json in system.wait_for("impressions", 2)
+    assert server.returncode == 0
