@@ -9,6 +9,7 @@ import blending
 from stream_app.config.settings import SECRETS, Settings
 from stream_app.metrics import Metrics
 from stream_app.policy.document import Policy
+from stream_app.server.metrics import ServerMetrics
 from stream_app.web.routes import ROUTES
 from tests.deploy.test_files import RULES
 from tests.system import parsed_lines, slateblend
@@ -71,6 +72,10 @@ def test_every_setting_policy_field_and_metric_is_described():
     assert set(re.findall(r"`(slateblend_\w+?)(?:_total)?`", page("metrics"))) == {
         m.name for m in Metrics().registry.collect() if not m.name.startswith("process_")
     }
+    assert set(re.findall(r"^\| `(slateblend_\w+?)(?:_total)?`", page("serving"), re.M)) == {
+        m.name for m in ServerMetrics(1).collect()
+    }
+    assert "(serving.md#metrics)" in page("metrics")
     marked = re.findall(r"`(SLATEBLEND_\w+)` †", page("settings"))
     assert set(marked) == set(SECRETS)
     assert set(re.findall(r"`(Slateblend\w+)`", page("metrics"))) == {r["alert"] for r in RULES}
