@@ -42,12 +42,14 @@ class Connection(web.RequestHandler):
     is_spare = False
     #: When the current request's first byte arrived. It is None between requests.
     request_began: float | None = None
+    #: When the connection was opened. It is None once the client has sent anything.
+    silent_since: float | None = None
     is_in_handler = False
     unread_reply_since: float | None = None
 
     def data_received(self, data: bytes) -> None:
         if self.request_began is None and data:
-            self.request_began = time.monotonic()
+            self.request_began, self.silent_since = time.monotonic(), None
         super().data_received(data)
 
 
@@ -93,7 +95,7 @@ class Connections(web.Server):
     def connection_made(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:
         connection = cast(Connection, handler)
         connection.is_spare = len(self.open) >= self._limit
-        connection.request_began = time.monotonic()
+        connection.silent_since = time.monotonic()
         self.open[connection] = transport
         super().connection_made(handler, transport)
 
@@ -113,7 +115,7 @@ class Connections(web.Server):
                     self.too_slow += 1
                     transport.abort()
                 continue
-            began = connection.request_began
+            began = connection.request_began or connection.silent_since
             connection.unread_reply_since = None
             is_late = began is not None and now - began > self._seconds
             if is_late and not connection.is_in_handler and not transport.is_closing():

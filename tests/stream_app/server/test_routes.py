@@ -2,6 +2,7 @@ import gzip
 import json
 import re
 import shutil
+import signal
 import socket
 import subprocess
 import time
@@ -248,3 +249,22 @@ def test_a_server_that_cannot_work_says_why_in_one_sentence(server, tmp_path):
             "serve", "--processes", 2, status=1, **{"spool_dir": tmp_path} | settings
         )
         assert words in one_sentence(result)
+
+
+def test_the_latency_leaves_out_the_pause_between_connecting_and_asking(system):
+    server, body = system.start_server(serve_token=TOKEN), encoded(request())
+    with connect(server) as connection:
+        time.sleep(1)
+        connection.sendall(HEAD + b"Content-Length: %d\r\n\r\n%b" % (len(body), body))
+        assert connection.recv(99).startswith(b"HTTP/1.1 200")
+    assert 0 < server.http("/metrics").total("serve_latency_seconds_sum") < 1
+
+
+def test_a_connection_that_never_asks_does_not_hold_up_the_drain(system):
+    server = system.start_server(serve_read_seconds=20)
+    with connect(server):
+        assert server.http("/healthz").status == 200
+        began = time.monotonic()
+        assert server.end(signal.SIGTERM) == 0
+    assert time.monotonic() - began < 10
+    assert not server.events("unanswered")
