@@ -75,6 +75,7 @@ class Blender:
         self._trace_headers = trace_headers
         self._lock = threading.Lock()
         self._is_closed = self._is_inherited = self._is_ready = False
+        self._has_parents_policies = False
         _blenders.add(self)
         atexit.register(self.close)
 
@@ -88,8 +89,14 @@ class Blender:
         impression: dict[str, Any] = _decode(self.blend_json(payload, traceparent=traceparent))
         return impression
 
-    def blend_json(self, record: bytes, *, traceparent: str | None = None) -> bytes:
+    def blend_json(
+        self, record: bytes | bytearray | memoryview | str, *, traceparent: str | None = None
+    ) -> bytes:
         """Do as `blend` does, from JSON to JSON. The bytes returned are those that are logged."""
+        if isinstance(record, str):
+            record = record.encode(errors="surrogatepass")
+        elif not isinstance(record, bytes):
+            record = memoryview(record).tobytes()
         headers = self._trace_headers(traceparent)
         return self._ready_engine().blend(record, headers, time.time_ns() // 1_000_000)
 
@@ -146,9 +153,12 @@ class Blender:
         await asyncio.to_thread(self.close)
 
     def _ready_engine(self) -> "Engine":
-        """Return this process's engine. Its first use waits for the policies, except in asyncio."""
+        """Return this process's engine.
+
+        Its first use waits for the policies, except in asyncio or with a parent's policies.
+        """
         if not self._is_ready:
-            if _is_in_event_loop():
+            if self._has_parents_policies or _is_in_event_loop():
                 self._is_ready = self._own_engine().policies.first_attempt.is_set()
             else:
                 self._wait_for_policies()
@@ -164,7 +174,7 @@ class Blender:
             if self._is_closed:
                 raise RuntimeError("this Blender is closed")
             if self._is_inherited:
-                policies = self._engine.policies.entries
+                policies = self._engine.policies
                 self._engine = type(self._engine)(self._settings, self._folder, policies)
                 self._is_inherited = False
             return self._engine
@@ -173,6 +183,8 @@ class Blender:
         _inherited_engines.append(self._engine)
         self._lock = threading.Lock()
         self._is_inherited, self._is_ready = True, False
+        # If the parent has had its wait for Redis, the child goes on with what that gave.
+        self._has_parents_policies |= self._engine.policies.first_attempt.is_set()
 
     def _encode(self, kind: str, record: object, traceparent: str | None) -> bytes:
         try:
@@ -190,6 +202,11 @@ def _as_builtin(value: Any) -> Any:
         return dict(value)
     if hasattr(value, "isoformat"):
         return value.isoformat()
+    # msgspec takes no subclass of these, such as a template engine's safe strings.
+    if isinstance(value, str):
+        return str.__str__(value)
+    if isinstance(value, int | float):
+        return int(value) if isinstance(value, int) else float(value)
     raise TypeError(f"it holds a value of type {type(value).__name__}")
 
 

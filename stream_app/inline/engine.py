@@ -9,7 +9,7 @@ import os
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 
 from blending.cache import reset_after_fork
@@ -27,7 +27,6 @@ from stream_app.spool.folder import Spool
 from stream_app.spool.losses import new_serial
 from stream_app.spool.sender import SpoolSender
 from stream_app.store.client.connection import Keyspace
-from stream_app.store.policies.ledger import Entry
 from stream_app.store.policies.watcher import PolicyWatcher
 
 FLUSH_SECONDS = 5.0
@@ -59,12 +58,12 @@ class Engine:
     """One process's policies, spool and background threads. Threads may share it.
 
     The constructor starts the threads, waits for no server, and raises UserError for settings that
-    cannot work. A forked child must not use its parent's engine. `inherited` are the parent's
-    policies, for the case that none are saved.
+    cannot work. A forked child must not use its parent's engine. `parent` is the parent's
+    watcher, whose policies serve at first if they are current or none are saved.
     """
 
     def __init__(
-        self, settings: Settings, folder: Path, inherited: Mapping[str, Entry] | None = None
+        self, settings: Settings, folder: Path, parent: PolicyWatcher | None = None
     ) -> None:
         patches.install()
         security_options(settings)
@@ -72,7 +71,9 @@ class Engine:
         self._keyspace = Keyspace(settings)
         self.policies = PolicyWatcher(self._keyspace)
         self._saved = SavedPolicies(folder)
-        saved = self._saved.load() or inherited
+        saved = self._saved.load()
+        if parent and (not saved or (parent.has_read_redis and parent.is_current())):
+            saved = parent.entries
         self._has_saved_policies = bool(saved)
         self.policies.assume(saved or {})
         self.spool = Spool(
@@ -202,6 +203,7 @@ class Engine:
 
     def _keep_up(self) -> None:
         while not self._stopping.wait(_UPKEEP_SECONDS):
+            self.spool.store_overflow()
             self.spool.store_losses()
             for chore in self._chores:
                 self._do(chore)

@@ -19,6 +19,7 @@ from stream_app.logs import log
 from stream_app.spool.errors import SpoolFull
 from stream_app.spool.frames import FORMAT, pack_frame
 from stream_app.spool.losses import CAUSES, Cause, LossCounter
+from stream_app.spool.overflow import Held, Overflow
 from stream_app.spool.segment import Segment
 
 KINDS = ("impressions", "engagements", "dead-letters")
@@ -29,17 +30,18 @@ QUEUES = (*KINDS, LOSSES)
 SEGMENT_BYTES = 2 * 2**20
 # A younger empty segment may be one that its writer has created and not yet locked.
 _ABANDONED_AFTER_SECONDS = 60
+_SECONDS_BETWEEN_LOGS = 10
 _NAME = re.compile(r"(?P<created_ns>\d+)-\w+\.(?P<queue>[\w-]+)\.v(?P<format>\d+)")
 
 
 class Spool:
     """Stores records in a folder that processes may share. Threads may share the object.
 
-    Its owner calls `survey` and `sync` regularly, from one thread.
+    One thread of its owner regularly calls `store_overflow`, `store_losses`, `survey` and `sync`.
     """
 
     def __init__(self, folder: Path, max_bytes: int, *, refuses_when_full: bool = False) -> None:
-        self.folder, self.losses = folder, LossCounter()
+        self.folder, self.losses, self.overflow = folder, LossCounter(), Overflow()
         #: The size of all processes' segments at the last survey, plus this one's changes since.
         self.used_bytes = 0
         self._max_bytes, self._refuses = max_bytes, refuses_when_full
@@ -51,31 +53,43 @@ class Spool:
         self._synced_sizes: dict[str, int] = {}
         self._overdue: list[str] = []
         self._skipped: set[str] = set()
+        self._overflow_logged_at = float("-inf")
 
     def append(self, kind: str, records: Sequence[Outgoing], *, may_refuse: bool = True) -> None:
         """Store all of the records or none. Once stored, they survive this process's death.
 
-        Records that do not fit are counted as lost. If the spool is set to refuse them and
-        `may_refuse` is true, it raises SpoolFull instead.
+        Records that the disk does not take wait in `overflow`, and those that fit nowhere are
+        counted as lost. If the spool is set to refuse and `may_refuse` is true, it raises
+        SpoolFull instead of either.
         """
         data = b"".join(map(pack_frame, records))
         cause: Cause = "full"
         disk_error = None
         try:
             with self._lock:
-                if self.used_bytes + len(data) <= self._max_bytes:
+                if self.used_bytes + self.overflow.used_bytes + len(data) <= self._max_bytes:
                     self._write(kind, data)
                     return
         except OSError as error:
             cause, disk_error = "disk", error
         if self._refuses and may_refuse:
             raise SpoolFull(f"the record cannot be logged: {CAUSES[cause]}") from disk_error
-        self.losses.add(kind, cause, len(records), disk_error)
+        if not (disk_error and self._hold(kind, Held(data, len(records)), disk_error)):
+            self.losses.add(kind, cause, len(records), disk_error)
 
     def append_past_limit(self, queue: str, records: Sequence[Outgoing]) -> None:
         """Store records even if the spool is at its limit. Raises OSError."""
         with self._lock:
             self._write(queue, b"".join(map(pack_frame, records)))
+
+    def store_overflow(self) -> None:
+        """Move the records in memory to the disk, as far as it takes them."""
+        for kind in KINDS:
+            with suppress(OSError):
+                for number, held in self.overflow.entries(kind).items():
+                    with self._lock:
+                        self._write(kind, held.frames)
+                    self.overflow.remove(kind, [number])
 
     def store_losses(self) -> None:
         """Move the unreported losses to the disk if it has room, so that a crash keeps them."""
@@ -182,17 +196,41 @@ class Spool:
 
     def close(self) -> None:
         """Release this process's segments, so that another process can send them."""
-        self.store_losses()
+        self.store_overflow()
         with self._lock:
             self._is_closed = True
             while self._writing:
                 _release(self._writing.popitem()[1])
+        for kind in KINDS:
+            if lost := self.overflow.remove(kind, self.overflow.entries(kind)):
+                self.losses.add(kind, "disk", lost)
+        self.store_losses()
+
+    def _hold(self, kind: str, held: Held, error: OSError) -> bool:
+        """Keep records in memory for the sender, and return whether that was possible."""
+        now = time.monotonic()
+        with self._lock:
+            if self._is_closed or not self.overflow.add(kind, held):
+                return False
+            if now < self._overflow_logged_at + _SECONDS_BETWEEN_LOGS:
+                return True
+            self._overflow_logged_at = now
+        log.error(
+            "Cannot write to the spool's disk; records wait in memory, where a crash loses them.",
+            error=str(error),
+        )
+        return True
 
     def _write(self, queue: str, data: bytes) -> None:
         segment = self._writing.get(queue)
         if segment is None:
             segment = self._writing[queue] = Segment.create(self.folder, queue)
-        segment.append(data)
+        try:
+            segment.append(data)
+        except OSError:
+            if self._is_closed:
+                _release(self._writing.pop(queue))
+            raise
         self.used_bytes += len(data)
         if segment.size >= SEGMENT_BYTES or self._is_closed:
             self._writing.pop(queue).close()

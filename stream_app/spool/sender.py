@@ -2,11 +2,14 @@
 
 import asyncio
 import threading
+from collections.abc import Callable
 from contextlib import AsyncExitStack, closing, suppress
+from typing import Any, TypeVar, TypeVarTuple
 
 import msgspec
 from xxhash import xxh3_64_intdigest
 
+from stream_app.concurrency import in_daemon_thread
 from stream_app.config.settings import Settings
 from stream_app.errors import UserError
 from stream_app.events.dead_letters import DeadLetter, InvalidRecord, Reason, dead_letter
@@ -18,11 +21,32 @@ from stream_app.spool.frames import unpack_frames
 from stream_app.spool.losses import Loss, letters_for
 from stream_app.spool.segment import Segment
 
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
+
 # Records gather for this long, since each batch has a fixed cost that the requests would feel.
 _GATHER_SECONDS = 0.1
 _FIRST_RETRY_SECONDS, _LAST_RETRY_SECONDS = 0.5, 4.0
 # After this long without a confirmation, the sender releases the segment and reconnects.
 _ATTEMPT_SECONDS = 15
+
+
+class _Loop(asyncio.SelectorEventLoop):
+    """The standard loop, whatever kind the host program has installed, without a thread pool.
+
+    Python shuts its pools down before it runs exit handlers, so with one, the last flush could
+    neither look up a broker's name nor authenticate.
+    """
+
+    def run_in_executor(
+        self, executor: Any, func: Callable[[*Arguments], T], *args: *Arguments
+    ) -> "asyncio.Future[T]":
+        return self.create_task(_call_blocking(lambda: func(*args)))
+
+
+async def _call_blocking(call: Callable[[], T]) -> T:
+    # Once the main thread has ended, some versions of Python start no more threads.
+    return await in_daemon_thread(call) if threading.main_thread().is_alive() else call()
 
 
 class SpoolSender:
@@ -34,8 +58,7 @@ class SpoolSender:
         self._stopping = asyncio.Event()
         self._flush_seconds = 0.0
         self._queues = {q: _QueueSender(self._settings, spool, q, self._stopping) for q in QUEUES}
-        # The standard loop, whatever kind the host program has installed.
-        self._loop = asyncio.SelectorEventLoop()
+        self._loop = _Loop()
         self.thread = threading.Thread(target=self._run, name="spool-sender", daemon=True)
 
     def confirmed(self) -> dict[str, int]:
@@ -111,13 +134,16 @@ class _QueueSender:
     async def _send_all(self) -> None:
         spool, queue = self._spool, self._queue
         has_losses = queue == LOSSES and spool.losses.has_unreported
-        if not (has_losses or spool.has_records(queue) or self.outage.seconds):
+        has_records = spool.has_records(queue) or spool.overflow.has_records(queue)
+        if not (has_losses or has_records or self.outage.seconds):
             return
         # During an outage, fail here, before a segment is taken and a new one is begun.
         if self._publisher is None and self.outage.seconds:
             await self._connect()
+        await self._send_overflow()
         while segment := spool.claim(queue):
             await self._send_segment(segment)
+            await self._send_overflow()
         if segment := spool.take_own(queue):
             await self._send_segment(segment)
         # With a full disk, the losses are only in memory.
@@ -137,6 +163,13 @@ class _QueueSender:
     async def _disconnect(self) -> None:
         self._publisher = None
         await self._connection.aclose()
+
+    async def _send_overflow(self) -> None:
+        """Send the records that are only in memory. They go first, since a crash loses them."""
+        if entries := self._spool.overflow.entries(self._queue):
+            frames = b"".join(held.frames for held in entries.values())
+            await self._deliver(unpack_frames(frames).records)
+            self._spool.overflow.remove(self._queue, entries)
 
     async def _send_segment(self, segment: Segment) -> None:
         with closing(segment):

@@ -1,5 +1,6 @@
 import asyncio
 import base64
+import errno
 import json
 import os
 import socket
@@ -224,3 +225,78 @@ def test_a_topic_that_refuses_old_times_still_gets_the_records(system):
         patch.setattr(time, "time_ns", lambda: 10**18)
         blender.blend(request())
     assert system.wait_for("impressions", 1)[0]["timestamp"].startswith("2001-")
+
+
+def test_a_program_that_never_closes_its_blender_sends_its_records_at_exit(system):
+    # A host name needs a look-up, for which Python's thread pools are shut down by then.
+    system.settings["kafka_brokers"] = system.kafka.address.replace("127.0.0.1", "localhost")
+    program = """
+import atexit
+from stream_app.client import Blender
+blender = Blender()
+atexit.register(blender.blend, {"request_id": "last", "candidates": []})
+"""
+    python(program, system)
+    assert not list(system.spool_dir.glob("*/*.impressions.v1"))
+    assert [message.key() for message in system.all_messages("impressions")] == [b"last"]
+
+
+def test_a_forked_childs_first_slate_has_its_parents_policies_and_waits_for_no_redis(redis_only):
+    redis_only.hset("*", {"budget": BUDGET})
+    program = """
+import os, time
+from stream_app.client import Blender
+from stream_app.inline.saved_policies import SavedPolicies
+from stream_app.store.policies.watcher import PolicyWatcher
+from tests.samples import request
+with Blender() as blender:
+    if not (child := os.fork()):
+        SavedPolicies.load = lambda _: {"outdated": None}
+        PolicyWatcher.refresh = lambda _: time.sleep(60)
+        began = time.monotonic()
+        scope = blender.blend(request())["policy"]["scope"]
+        print(scope, time.monotonic() - began < 1, flush=True)
+        os._exit(0)
+    os.waitpid(child, 0)
+"""
+    assert python(program, redis_only) == "* True\n"
+
+
+def test_a_full_disk_loses_nothing_while_kafka_is_up(system, monkeypatch, caplog):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with blender_for(system) as blender:
+        monkeypatch.setattr(os, "pwrite", full)
+        replies = [blender.blend_json(encoded(request(n))) for n in range(200)]
+        blender.engage(engagement())
+    assert (blender.stats().lost, blender.stats().confirmed) == (0, 201)
+    assert sorted(m.value() for m in system.all_messages("impressions")) == sorted(replies)
+    assert caplog.text.count("records wait in memory") == 1
+
+
+def test_subclasses_of_builtin_types_are_written_as_json_would_write_them(redis_only):
+    class Text(str):
+        pass
+
+    class Score(float):
+        pass
+
+    class Number(int):
+        pass
+
+    record = {"request_id": Number(7), "candidates": [candidate(Text("a"), score=Score(0.5))]}
+    with blender_for(redis_only) as blender:
+        impression = blender.blend(record)
+    (item,) = impression["items"]
+    assert (impression["request_id"], item["item_id"], item["score"]) == ("7", "a", 0.5)
+
+
+def test_blend_json_takes_text_and_buffers_too(redis_only):
+    payload = encoded(request(timestamp=1))
+    with blender_for(redis_only) as blender:
+        expected = blender.blend_json(payload)
+        for other in (payload.decode(), bytearray(payload), memoryview(payload)):
+            assert blender.blend_json(other) == expected
+        with pytest.raises(InvalidRecord, match="not JSON"):
+            blender.blend_json("{")

@@ -11,6 +11,7 @@ import pytest
 from stream_app.config.settings import Settings
 from stream_app.errors import UserError
 from stream_app.kafka.publisher import Outgoing
+from stream_app.spool import overflow
 from stream_app.spool.errors import SpoolFull
 from stream_app.spool.folder import SEGMENT_BYTES, Spool
 from stream_app.spool.frames import pack_frame, unpack_frames
@@ -97,7 +98,8 @@ def test_a_spool_that_refuses_counts_no_loss(tmp_path):
     assert spool.losses.totals() == {}
 
 
-def test_a_write_that_the_disk_cuts_short_is_counted_and_leaves_no_trace(tmp_path):
+def test_a_write_that_the_disk_cuts_short_is_counted_and_leaves_no_trace(tmp_path, monkeypatch):
+    monkeypatch.setattr(overflow, "MAX_BYTES", 0)
     spool, limits = Spool(tmp_path, 2**20), resource.getrlimit(resource.RLIMIT_FSIZE)
     spool.append("impressions", RECORDS[:1])
     spool.losses.add("impressions", "disk", 0)  # Its log line cannot be written under the limit.
@@ -113,14 +115,39 @@ def test_a_write_that_the_disk_cuts_short_is_counted_and_leaves_no_trace(tmp_pat
     assert spool.losses.totals() == {("impressions", "disk"): 1}
 
 
-def test_losses_stay_in_memory_while_the_disk_is_full(tmp_path, monkeypatch):
-    def full(*_):
-        raise OSError(errno.ENOSPC, "No space left on device")
+def full(*_):
+    raise OSError(errno.ENOSPC, "No space left on device")
 
+
+def test_a_bounded_number_of_records_wait_in_memory_until_the_disk_has_room(tmp_path, monkeypatch):
+    spool = Spool(tmp_path, 2**20)
+    monkeypatch.setattr(overflow, "MAX_BYTES", 2 * len(FRAMES[0]))
+    with monkeypatch.context() as disk:
+        disk.setattr(os, "pwrite", full)
+        for record in RECORDS:
+            spool.append("impressions", [record])
+        spool.store_overflow()
+    spool.store_overflow()
+    assert spool.overflow.used_bytes == 0
+    spool.close()
+    assert left_in(tmp_path) == VALUES[:2]
+    assert spool.losses.totals() == {("impressions", "disk"): 1}
+
+
+def test_a_spool_that_refuses_keeps_nothing_in_memory(tmp_path, monkeypatch):
+    spool = Spool(tmp_path, 2**20, refuses_when_full=True)
+    monkeypatch.setattr(os, "pwrite", full)
+    with pytest.raises(SpoolFull, match="disk"):
+        spool.append("impressions", RECORDS)
+    assert spool.overflow.used_bytes == 0
+
+
+def test_what_is_still_only_in_memory_at_the_end_is_counted_as_lost(tmp_path, monkeypatch):
     spool = Spool(tmp_path, 2**20)
     monkeypatch.setattr(os, "pwrite", full)
     spool.append("engagements", RECORDS)
-    spool.store_losses()
+    spool.close()
+    assert not list(tmp_path.iterdir())
     (loss,) = spool.losses.take_unreported()
     assert (loss.kind, loss.cause, loss.count) == ("engagements", "disk", 3)
 
