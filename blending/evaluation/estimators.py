@@ -18,6 +18,7 @@ from blending.evaluation.logged import (
     exclusion_reason,
 )
 from blending.evaluation.probabilities import (
+    MAX_PERSONALIZED_WEIGHT,
     SlateArrays,
     TargetProbabilities,
     overlap,
@@ -47,8 +48,8 @@ _NO_SUPPORT = (
 )
 _NO_PERSONAL_SUPPORT = (
     "the log has no support for {:.2%} of the target's positions ({}), because personalised "
-    "requests never show those items there; the estimate leaves them out, and is too low. "
-    "Multinomial blending with personalize below 1 supports every budget of its types"
+    "requests never, or almost never, show those items there; the estimate leaves them out, and "
+    "is too low. Multinomial blending with a lower personalize leaves fewer gaps"
 )
 _NO_WHOLE_SLATES = (
     "the log has no support for some of the target's whole slates, whose counts it never shows "
@@ -147,6 +148,8 @@ class IpsAccumulator:
         with np.errstate(over="ignore", invalid="ignore"):
             cascade = np.cumprod(np.where(wanted.filled, wanted.steps / log.steps, 1.0), axis=1)
             weights = [wanted.propensities / log.propensities, cascade, cascade[:, -1:]]
+        is_personalized = np.array([bool(slate.personalized_types) for slate in usable])
+        weights[0][is_personalized[:, None] & (weights[0] > MAX_PERSONALIZED_WEIGHT)] = 0
         stacked = np.stack([np.fmin(w, _MAX_WEIGHT) * wanted.filled for w in weights], axis=1)
 
         membership = np.zeros((USER_GROUPS, len(usable)))
@@ -175,7 +178,7 @@ class IpsAccumulator:
         positions, whole_slates = unsupported_sums(usable, target)
         for name, fraction in positions.items():
             self._unsupported_by_type[name] += fraction
-        self._is_personalized |= any(slate.personalized_types for slate in usable)
+        self._is_personalized |= bool(is_personalized.any())
         self._unsupported_slates += whole_slates
         return log, wanted
 

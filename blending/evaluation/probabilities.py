@@ -15,6 +15,10 @@ from blending.supply import Supply, logged_supply
 
 Integers = NDArray[np.int64]
 
+#: A personalised request with a small share of a type shows a long run of it so seldom that no log
+#: has enough of them. Placements that would need a larger weight than this count as unsupported.
+MAX_PERSONALIZED_WEIGHT = 200
+
 
 class SlateArrays:
     """Logged slates as [slate, position] arrays, padded to the longest."""
@@ -141,6 +145,8 @@ def overlap(slate: LoggedSlate, target: Target) -> Overlap:
         under = np.zeros_like(table)
         known = logged.get(name, under)[: len(table), : table.shape[1]]
         under[: len(known), : known.shape[1]] = known
+        if slate.personalized_types:
+            under[table > MAX_PERSONALIZED_WEIGHT * under] = 0
         squares += np.divide(table**2, under, out=np.zeros_like(table), where=under > 0).sum()
         missing[name] = table[under == 0].sum()
         positions += table.sum()
@@ -155,25 +161,25 @@ def unsupported_sums(
     """Return the unsupported fractions of the target's positions, by type, and of its whole slates.
 
     Each fraction is summed over `slates`. Only two kinds of slate leave such gaps: those of even
-    blending, and personalised ones in which a type had no share.
+    blending, and personalised ones.
     """
-    alike: defaultdict[tuple[str, Supply, Supply], list[LoggedSlate]] = defaultdict(list)
+    alike: defaultdict[tuple[str, Supply, Supply, bool], list[LoggedSlate]] = defaultdict(list)
     for slate in slates:
-        if slate.strategy == "even" or (slate.personalized_types and 0 in slate.budget.values()):
+        if slate.strategy == "even" or slate.personalized_types:
             logged, wanted = (
                 logged_supply(slate.pool_sizes, budget, slate.slate_size)
                 for budget in (slate.budget, target.budget)
             )
-            alike[slate.strategy, logged, wanted].append(slate)
+            alike[slate.strategy, logged, wanted, bool(slate.personalized_types)].append(slate)
     positions: defaultdict[str, float] = defaultdict(float)
     whole_slates = 0.0
-    for (strategy, logged, _), (slate, *others) in alike.items():
+    for (strategy, logged, *_), (slate, *others) in alike.items():
         unsupported = overlap(slate, target).unsupported
         for name, fraction in unsupported.items():
             positions[name] += (1 + len(others)) * fraction
         if strategy == "even":
             whole_slates += (1 + len(others)) * _unsupported_counts(logged, slate, target)
-        elif unsupported:
+        elif any(not slate.budget.get(name) for name in unsupported):
             whole_slates += 1 + len(others)
     return positions, whole_slates
 
