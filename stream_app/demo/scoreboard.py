@@ -2,6 +2,7 @@
 
 from collections import Counter, deque
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import msgspec
@@ -9,6 +10,7 @@ from rich.console import Group
 from rich.text import Text
 
 from stream_app.events.alerts import Alert
+from stream_app.events.candidates import read_request
 from stream_app.events.dead_letters import DeadLetter, InvalidRecord
 from stream_app.events.impressions import AppliedPolicy, Impression
 from stream_app.output.status import alert_line
@@ -72,6 +74,9 @@ class Scoreboard:
         try:
             impression = _decode_impression(blend_record(payload, _NO_POLICIES, "").impression)
         except InvalidRecord:
+            # The budget's slate may fit in a record even where the one by score does not.
+            with suppress(InvalidRecord):
+                self._awaited[read_request(payload).request_id] += 1
             return
         self._awaited[impression.request_id] += 1
         self._by_score.update(item.content_type for item in impression.items)
