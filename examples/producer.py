@@ -1,6 +1,6 @@
 """A ranker's side: 500 made-up requests for the surface `home`.
 
-With --watch it sends the pages that it ranks by itself, for the monitor to judge. Without, it sends
+With --watch it sends the pages that it ranks by itself, for the monitor to check. Without, it sends
 its candidates, for slateblend to blend.
 """
 

@@ -54,7 +54,7 @@ def fit_by_rank(
     budget = attainable = _shares_in(config.budget)
     if (requests.pools < requests.lengths[:, None]).any():
         # Making up for pools that multinomial blending exhausts by chance would move those types
-        # up the page. That is left to `hold`, so without it the shortage is judged as under even.
+        # up the page. That is left to `hold`, so without it the shortage is taken as under even.
         strategy = "even" if config.base == config.budget else config.strategy
         forecast = Forecast(requests.pools, requests.lengths, strategy)
         attainable = requests.served(solve(forecast, budget, config.cap))

@@ -17,7 +17,7 @@ Integers = NDArray[np.int64]
 
 #: A personalised request with a small share of a type shows a long run of it so seldom that no log
 #: has enough of them. Placements that would need a larger weight than this count as unsupported.
-MAX_PERSONALIZED_WEIGHT = 200
+MAX_PERSONALIZED_WEIGHT = 2000
 
 
 class SlateArrays:

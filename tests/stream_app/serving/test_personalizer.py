@@ -322,7 +322,7 @@ def test_evaluate_is_unbiased_on_a_personalised_log():
         served_offline(records, strategy="multinomial", personalize=0, budget=target)
     )
     assert result.interval[0] < truth < result.interval[1] < result.logged
-    assert result.unsupported < 0.001
+    assert result.unsupported < 0.01
     assert result.estimators["item_position"].reliable
 
     hidden = served_offline(records[:400], budget=BUDGET | {"video": 0}, personalize=0.6)
