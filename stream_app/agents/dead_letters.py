@@ -4,19 +4,17 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-import structlog
 from aiokafka import ConsumerRecord
 
 from stream_app.errors import UserError
 from stream_app.events.dead_letters import InvalidRecord, Reason, dead_letter
 from stream_app.kafka.publisher import Outgoing, Publisher
+from stream_app.logs import log
 from stream_app.metrics import Metrics
 
 Rejected = tuple[ConsumerRecord, InvalidRecord]
 
 _SECONDS_BETWEEN_LOGS = 10
-
-log = structlog.get_logger()
 
 
 def as_invalid_record(error: Exception) -> InvalidRecord:
@@ -31,12 +29,31 @@ def as_invalid_record(error: Exception) -> InvalidRecord:
     return invalid
 
 
+class DeadLetterLog:
+    """Logs dead letters, at most one for each reason in `_SECONDS_BETWEEN_LOGS`."""
+
+    def __init__(self) -> None:
+        self._logged_at: dict[Reason, float] = {}
+
+    def write(self, error: InvalidRecord, **place: object) -> None:
+        now = time.monotonic()
+        if now - self._logged_at.get(error.reason, float("-inf")) >= _SECONDS_BETWEEN_LOGS:
+            self._logged_at[error.reason] = now
+            log.warning(
+                "A record became a dead letter; `slateblend tail dead-letters` shows them all.",
+                reason=error.reason.value,
+                detail=error.detail,
+                **place,
+                exc_info=error.__cause__,
+            )
+
+
 class DeadLetterWriter:
     """Writes dead letters, counts them, and logs each reason at most once in ten seconds."""
 
     def __init__(self, publisher: Publisher, topic: str, metrics: Metrics) -> None:
         self._publisher, self._topic, self._metrics = publisher, topic, metrics
-        self._logged_at: dict[Reason, float] = {}
+        self._log = DeadLetterLog()
 
     async def deliver(self, rejected: Sequence[Rejected]) -> None:
         """Write a dead letter for each record, and wait until the broker has confirmed them all.
@@ -57,20 +74,8 @@ class DeadLetterWriter:
             raise UserError(f"even a dead letter without its payload {min(reasons.values())}")
         for record, error in rejected:
             self._metrics.dead_letters.labels(error.reason.value).inc()
-            self._log(record, error)
-
-    def _log(self, record: ConsumerRecord, error: InvalidRecord) -> None:
-        now = time.monotonic()
-        if now - self._logged_at.get(error.reason, float("-inf")) >= _SECONDS_BETWEEN_LOGS:
-            self._logged_at[error.reason] = now
-            log.warning(
-                "A record became a dead letter; `slateblend tail dead-letters` shows them all.",
-                reason=error.reason.value,
-                detail=error.detail,
-                topic=record.topic,
-                partition=record.partition,
-                offset=record.offset,
-                exc_info=error.__cause__,
+            self._log.write(
+                error, topic=record.topic, partition=record.partition, offset=record.offset
             )
 
 

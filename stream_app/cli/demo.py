@@ -35,7 +35,7 @@ def demo(
 
     Without --input it plays a scenario in about a minute. Podcasts are on budget, and those who
     love them get more than others. Then their supply drops, an alert fires, supply returns, and the
-    alert resolves. It prints the dashboard's link.
+    alert resolves. It prints the dashboard's link, and a curl line that asks for a slate.
 
     It ends after --seconds, at the end of FILE, or at Ctrl-C, and prints a summary.
     It needs the `embedded` extra.

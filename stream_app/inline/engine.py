@@ -13,7 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from blending.cache import reset_after_fork
-from stream_app.agents.dead_letters import as_invalid_record
+from stream_app.agents.dead_letters import DeadLetterLog, as_invalid_record
 from stream_app.config.settings import Settings
 from stream_app.events.dead_letters import InvalidRecord, Reason, dead_letter
 from stream_app.inline.engagements import engagement_records
@@ -33,7 +33,6 @@ FLUSH_SECONDS = 5.0
 
 _FIRST_READ_SECONDS = 2.0
 _UPKEEP_SECONDS = 0.5
-_SECONDS_BETWEEN_LOGS = 10
 # Less than a worker keeps, so that large bad requests do not crowd impressions out of the spool.
 _LETTER_PAYLOAD_BYTES = 64 * 2**10
 _MAX_TRACE_CHARACTERS = 512
@@ -84,7 +83,7 @@ class Engine:
         self.rejected: Counter[Reason] = Counter(dict.fromkeys(Reason, 0))
         self.unscored_candidates = 0
         self._counting = threading.Lock()
-        self._logged_at: dict[Reason, float] = {}
+        self._dead_letter_log = DeadLetterLog()
         self._first_read_deadline = time.monotonic() + _FIRST_READ_SECONDS
         self._stopping = threading.Event()
         self._chores: dict[Callable[[], None], Outage] = {
@@ -158,7 +157,7 @@ class Engine:
         self, kind: str, cause: Exception, payload: bytes, headers: Headers
     ) -> InvalidRecord:
         """Log a dead letter for a record of this kind, and return the error to raise."""
-        error, serial, now = as_invalid_record(cause), new_serial(), time.monotonic()
+        error, serial = as_invalid_record(cause), new_serial()
         topic = self._settings.topic(kind)
         letter = dead_letter(
             error, payload, topic=topic, offset=serial, keep_bytes=_LETTER_PAYLOAD_BYTES
@@ -167,14 +166,7 @@ class Engine:
         self.spool.append("dead-letters", (record,), may_refuse=False)
         with self._counting:
             self.rejected[error.reason] += 1
-        if now - self._logged_at.get(error.reason, float("-inf")) >= _SECONDS_BETWEEN_LOGS:
-            self._logged_at[error.reason] = now
-            log.warning(
-                "A record became a dead letter; `slateblend tail dead-letters` shows them all.",
-                reason=error.reason.value,
-                detail=error.detail,
-                exc_info=error.__cause__,
-            )
+        self._dead_letter_log.write(error)
         return error
 
     def close(self, flush_seconds: float = FLUSH_SECONDS) -> None:
