@@ -16,13 +16,20 @@ POLICY = policy_from({"budget": "music=70,podcast=20,video=10", "personalize": 0
 
 
 @pytest.fixture(scope="module")
-def impressions():
-    blender, rng = OfflineBlender(PolicySet({"*": POLICY}), "0"), random.Random(0)
-    blended = [blender.blend(generate_request(f"r{n}", 1, rng)) for n in range(900)]
+def requests():
+    rng = random.Random(0)
+    return [generate_request(f"r{n}", 1, rng) for n in range(900)]
+
+
+@pytest.fixture(scope="module")
+def impressions(requests):
+    blended = map(OfflineBlender(PolicySet({"*": POLICY}), "0").blend, requests)
     return [msgspec.json.decode(each.impression, type=Impression) for each in blended]
 
 
-def test_the_live_view_has_the_lovers_share_beside_everyones_across_changes_of_price(impressions):
+def test_the_live_view_has_the_lovers_share_beside_everyones_across_changes_of_price(
+    requests, impressions
+):
     def shown(view):
         screen = Console(width=80)
         with screen.capture() as capture:
@@ -30,7 +37,8 @@ def test_the_live_view_has_the_lovers_share_beside_everyones_across_changes_of_p
         return capture.get()
 
     board = Scoreboard(loves_podcasts)
-    for impression in impressions:
+    for request, impression in zip(requests, impressions, strict=True):
+        board.count_request(request)
         board.count_impression(impression)
     assert len({each.policy.version for each in impressions}) > 2
     assert shown(board.summary()).count(f"Policy {POLICY.version},") == 1
