@@ -16,9 +16,9 @@ from blending.portable import Floats
 from stream_app.policy.document import Policy
 from stream_app.store.tallies.evidence import EVENT, SlateCounts, Views, renumber_markets
 
-# The tests hold some 300 bytes for each slate and type. These bound how many they take at once.
+# The tests hold some 700 bytes for each slate and type. These bound how many they take at once.
 _CELLS_AT_ONCE = 20_000
-_MOST_CELLS_IN_A_SLOT = 200_000
+_MOST_CELLS_IN_A_SLOT = 40_000
 
 
 class Block(msgspec.Struct, array_like=True):
