@@ -16,7 +16,7 @@ SOURCES = {
     "blending.strategies.rules._orders": ["orders.c"],
     "stream_app.events._scanner": ["scanner.c", "ranking.c", "items.c"],
     "stream_app.events.formats._flat_lists": ["flat_lists.c"],
-    "stream_app.kafka._hashes": ["hashes.c"],
+    "stream_app.kafka._record_batches": ["record_batches.c"],
 }
 # A fused multiply-add rounds once where NumPy rounds twice, which would change the propensities.
 FLAGS = ["-O3", "-ffp-contract=off", "-fno-trapping-math", "-fvisibility=hidden"]

@@ -8,6 +8,7 @@ from collections.abc import Collection, Hashable, Iterable, Mapping, Set
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import asdict, replace
 from numpy.typing import NDArray
 
 from blending.budget import Budget
@@ -75,9 +76,9 @@ class BlendedSlate:
 
     def __getstate__(self) -> dict[str, Any]:
         # The cached tables come as read-only views, which cannot be pickled.
-        fields = self._slate._asdict().items()
+        fields = asdict(self._slate).items()
         plain: dict[str, Any] = {k: dict(v) for k, v in fields if isinstance(v, Mapping)}
-        return vars(self) | {"_slate": self._slate._replace(**plain)}
+        return vars(self) | {"_slate": replace(self._slate, **plain)}
 
     def __len__(self) -> int:
         return len(self.indices)

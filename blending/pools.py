@@ -6,6 +6,8 @@ from collections.abc import Hashable, Mapping, Sequence
 from operator import attrgetter
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
+import msgspec
+
 from blending.budget import Budget
 from blending.names import canonical_name
 
@@ -33,7 +35,7 @@ class Run(NamedTuple):
     length: int
 
 
-class Pools(NamedTuple, Generic[C]):
+class Pools(msgspec.Struct, Generic[C], frozen=True):
     """The candidates that a strategy may show, best first, both by type and in one ranking.
 
     No item appears twice, and no pool is empty.

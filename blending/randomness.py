@@ -5,15 +5,15 @@ import random
 import struct
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import NamedTuple
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 Seed = int | str | np.random.Generator | np.random.RandomState | random.Random
 
 
-class RequestRandom(NamedTuple):
+class RequestRandom(msgspec.Struct, frozen=True, gc=False):
     """The source of one request's random numbers, determined by the seed and the request id."""
 
     seed: int | str

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from operator import getitem
-from typing import Any, Generic, NamedTuple, Protocol
+from typing import Generic, NamedTuple, Protocol
 
+import msgspec
 import numpy as np
 
 from blending.budget import Budget
@@ -24,13 +25,12 @@ class MatrixRow(NamedTuple, Generic[C]):
     positions: Floats
 
 
-class Picks(Sequence[C]):
+class Picks(msgspec.Struct, Generic[C], frozen=True, eq=False):
     """A slate's candidates, which are taken from their pools only if someone asks for them."""
 
-    __slots__ = ("_by_type", "_ranks", "_types")
-
-    def __init__(self, by_type: Mapping[str, Sequence[C]], types: list[str], ranks: list[int]):
-        self._by_type, self._types, self._ranks = by_type, types, ranks
+    _by_type: Mapping[str, Sequence[C]]
+    _types: list[str]
+    _ranks: list[int]
 
     def __len__(self) -> int:
         return len(self._ranks)
@@ -38,17 +38,17 @@ class Picks(Sequence[C]):
     def __iter__(self) -> Iterator[C]:
         return map(getitem, map(self._by_type.__getitem__, self._types), self._ranks)
 
-    def __getitem__(self, position: Any) -> Any:
-        return [*self][position]
+    def __getitem__(self, position: int) -> C:
+        return self._by_type[self._types[position]][self._ranks[position]]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Sequence) and [*self] == [*other]
+        return isinstance(other, Picks | list) and [*self] == [*other]
 
 
-class Slate(NamedTuple, Generic[C]):
+class Slate(msgspec.Struct, Generic[C], frozen=True):
     """A drawn slate. Each list has one entry per filled position."""
 
-    candidates: Sequence[C]
+    candidates: list[C] | Picks[C]
     content_types: list[str]
     ranks: list[int]
     # These, `expected_counts` and `tables` are None if exact values would cost too much.

@@ -61,7 +61,7 @@ static void write_probability(Writer *writer, PyObject *value) {
     bool is_float = PyFloat_CheckExact(value);
     uint64_t bits = 0;
     if (is_float) memcpy(&bits, &((PyFloatObject *)value)->ob_fval, sizeof bits);
-    int slot = (int)(bits * 0x9E3779B97F4A7C15ULL >> 40) % REMEMBERED_NUMBERS;
+    int slot = (int)(bits * GOLDEN_RATIO >> 40) % REMEMBERED_NUMBERS;
     if (is_float && remembered[slot].length && remembered[slot].bits == bits) {
         write_text(writer, remembered[slot].text, remembered[slot].length);
         return;

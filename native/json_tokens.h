@@ -21,12 +21,20 @@ typedef struct {
     Py_ssize_t length;
 } Text;
 
+/* Returns a word that tells apart all texts of this length, which must be at most eight. Loads of a
+ * fixed size are compiled inline, and most names and ids are this short. */
+static inline uint64_t word_of(Cursor at, Py_ssize_t length) {
+    if (length < 4) return length ? at[0] | at[length / 2] << 8 | at[length - 1] << 16 : 0;
+    uint32_t first, last;
+    memcpy(&first, at, 4);
+    memcpy(&last, at + length - 4, 4);
+    return (uint64_t)last << 32 | first;
+}
+
 static inline bool same_text(Text a, Text b) {
     if (a.length != b.length) return false;
-    if (a.length < 4 || a.length > 8) return memcmp(a.start, b.start, a.length) == 0;
-    /* Comparisons of a fixed size are compiled inline, and most names are this short. */
-    Py_ssize_t last = a.length - 4;
-    return memcmp(a.start, b.start, 4) == 0 && memcmp(a.start + last, b.start + last, 4) == 0;
+    if (a.length > 8) return memcmp(a.start, b.start, a.length) == 0;
+    return word_of(a.start, a.length) == word_of(b.start, b.length);
 }
 
 #define TEXT(literal) ((Text){(Cursor)(literal), sizeof(literal) - 1})
@@ -60,6 +68,29 @@ static inline Cursor read_plain_string(Cursor at, Text *text) {
     Cursor end = skip_plain_characters(++at);
     *text = (Text){at, end - at};
     return *end == '"' ? end + 1 : NULL;
+}
+
+/* Does the same, 16 bytes at a time. A loop over bytes mispredicts the end of each string whose length
+ * differs from the last one's. `end` is the place of the NUL. */
+static inline Cursor read_plain_string_before(Cursor at, Cursor end, Text *text) {
+    typedef unsigned char Bytes __attribute__((vector_size(16)));
+    if (*at != '"') return NULL;
+    Cursor next = ++at;
+    for (; PY_LITTLE_ENDIAN && end - next >= 16; next += 16) {
+        Bytes bytes;
+        uint64_t stops[2];
+        memcpy(&bytes, next, 16);
+        bytes = (Bytes)((bytes == '"') | (bytes == '\\') | (bytes < ' '));
+        memcpy(stops, &bytes, 16);
+        if (stops[0] | stops[1]) {
+            next += __builtin_ctzll(stops[0] ? stops[0] : stops[1]) / 8 + 8 * !stops[0];
+            goto found;
+        }
+    }
+    next = skip_plain_characters(next);
+found:
+    *text = (Text){at, next - at};
+    return *next == '"' ? next + 1 : NULL;
 }
 
 /* Returns the value of the four hexadecimal digits at `at`, or -1. */

@@ -5,32 +5,39 @@
 
 typedef struct {
     double score;
-    int index;
+    /* The candidate's place in the record, and in a Ranking's tree. */
+    int index, leaf;
 } Key;
+
+#define NOBODY ((Key){-INFINITY, INT_MAX, 0})
 
 static inline bool ranks_above(Key a, Key b) {
     return (a.score > b.score) | ((a.score == b.score) & (a.index < b.index));
 }
 
 static inline Key key_of(const Scanned *scanned, int index) {
-    return (Key){scanned->candidates[index].score, index};
+    return (Key){scanned->candidates[index].score, index, 0};
 }
 
-/* ---- Ranking: a heapsort that has run only as far as its items were asked for. ---- */
+/* ---- Ranking: a tournament sort that has run only as far as its items were asked for. ---- */
 
 typedef struct {
     PyObject_VAR_HEAD
     Scanned *scanned;
     int length, sorted, unscored;
-    /* A heap of those that are not sorted yet, and then the sorted ones, with the best last. */
+    /* A tree in the layout of a heap, whose root is at 1. Its leaves are its second half. Each other
+     * node is the better of its children. Unlike a heap, it needs no branch that depends on a score. */
+    Key *tree;
+    /* In the record's order until the tree is built. Then the first `sorted` of them are by rank. */
     Key keys[];
 } Ranking;
 
 static Ranking *new_ranking(Scanned *scanned, int capacity) {
-    Ranking *self = PyObject_NewVar(Ranking, &RankingType, capacity);
+    Ranking *self = PyObject_NewVar(Ranking, &RankingType, 3 * capacity);
     if (self) {
         self->scanned = (Scanned *)Py_NewRef(scanned);
         self->length = self->sorted = self->unscored = 0;
+        self->tree = self->keys + capacity;
     }
     return self;
 }
@@ -40,26 +47,27 @@ static inline void append(Ranking *self, Key key) {
     self->unscored += key.score == -INFINITY;
 }
 
-static inline void sift_down(Key *heap, int size, int hole, Key key) {
-    for (int child; (child = 2 * hole + 1) < size; hole = child) {
-        if (child + 1 < size) child += ranks_above(heap[child + 1], heap[child]);
-        if (ranks_above(key, heap[child])) break;
-        heap[hole] = heap[child];
-    }
-    heap[hole] = key;
+static inline void play(Key *tree, int node) {
+    tree[node] = tree[2 * node + ranks_above(tree[2 * node + 1], tree[2 * node])];
 }
 
 static Key key_at(Ranking *self, int rank) {
-    Key *keys = self->keys;
-    if (self->sorted == 0)
-        for (int i = self->length / 2 - 1; i >= 0; i--) sift_down(keys, self->length, i, keys[i]);
-    while (self->sorted <= rank) {
-        int last = self->length - ++self->sorted;
-        Key best = keys[0];
-        sift_down(keys, last, 0, keys[last]);
-        keys[last] = best;
+    Key *tree = self->tree;
+    if (self->sorted == 0) {
+        for (int i = 0; i < self->length; i++) {
+            tree[self->length + i] = self->keys[i];
+            tree[self->length + i].leaf = self->length + i;
+        }
+        for (int node = self->length - 1; node; node--) play(tree, node);
+        self->keys[self->sorted++] = tree[1];
     }
-    return keys[self->length - 1 - rank];
+    while (self->sorted <= rank) {
+        int leaf = tree[1].leaf;
+        tree[leaf] = NOBODY;
+        for (int node = leaf / 2; node; node /= 2) play(tree, node);
+        self->keys[self->sorted++] = tree[1];
+    }
+    return self->keys[rank];
 }
 
 const Candidate *candidate_at(PyObject *ranking, Py_ssize_t rank) {
@@ -173,20 +181,20 @@ static bool open_table(Table *table, int entries) {
 }
 
 static inline uint64_t mix(uint64_t state, uint64_t word) {
-    unsigned __int128 product = (unsigned __int128)(state ^ word) * 0x9E3779B97F4A7C15ULL;
+    unsigned __int128 product = (unsigned __int128)(state ^ word) * GOLDEN_RATIO;
     return (uint64_t)product ^ (uint64_t)(product >> 64);
 }
 
 /* The seed is random, so that a producer's ids cannot all fall into one slot. */
 static inline uint64_t hash_of(Text text, uint64_t seed) {
-    uint64_t state = seed + text.length, word = 0;
+    uint64_t state = seed + text.length, word;
     Py_ssize_t at = 0;
-    for (; at + 8 <= text.length; at += 8) {
+    for (; text.length - at > 8; at += 8) {
         memcpy(&word, text.start + at, 8);
         state = mix(state, word);
     }
-    for (word = 0; at < text.length; at++) word = word << 8 | text.start[at];
-    return mix(state, word) * 0x9E3779B97F4A7C15ULL;
+    Py_ssize_t last = Py_MIN(text.length, 8);
+    return mix(state, word_of(text.start + text.length - last, last)) * GOLDEN_RATIO;
 }
 
 enum { BY_GROUP = -1 };
@@ -303,7 +311,7 @@ static PyObject *build_pools(Scanned *scanned, const Verdict *verdicts, const bo
     Tally tallies[FATES][MAX_SPELLINGS];
     for (int fate = 0; fate < FATES; fate++)
         for (int type = 0; type < scanned->type_count; type++)
-            tallies[fate][type] = (Tally){0, {-INFINITY, INT_MAX}};
+            tallies[fate][type] = (Tally){0, NOBODY};
     for (int index = 0; index < scanned->count; index++) {
         Tally *tally = &tallies[verdicts[index].fate][scanned->candidates[index].type];
         tally->count++;

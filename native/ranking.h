@@ -6,6 +6,9 @@
 /* A record that spells its types in more ways is left to Python. */
 #define MAX_SPELLINGS 64
 
+/* 2^64 divided by it, which as a factor spreads a word's bits upwards. */
+#define GOLDEN_RATIO 0x9E3779B97F4A7C15ULL
+
 typedef struct {
     /* All but the id are empty if there is none. */
     Text item_id, group, metadata, written_score;

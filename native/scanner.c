@@ -14,18 +14,24 @@ typedef struct {
     bool has_text_ids, has_numbered_ids;
     Text spellings[MAX_SPELLINGS];
     uint8_t type_of_spelling[MAX_SPELLINGS];
+    /* By a hash of a spelling, the one that last had that hash. A search would mispredict its end. */
+    uint8_t guesses[256];
 } Scan;
 
 static uint64_t hash_seed;
 
+/* Returns NULL, without an exception, if the text is not UTF-8. */
+static PyObject *decoded(Text text) {
+    PyObject *string = PyUnicode_DecodeUTF8((const char *)text.start, text.length, NULL);
+    if (!string && PyErr_ExceptionMatches(PyExc_UnicodeDecodeError)) PyErr_Clear();
+    return string;
+}
+
 static bool add_spelling(Scan *scan, Text text) {
     Scanned *scanned = scan->scanned;
     if (scanned->spelling_count == MAX_SPELLINGS || text.length > scan->max_id_bytes) return false;
-    PyObject *spelling = PyUnicode_DecodeUTF8((const char *)text.start, text.length, NULL);
-    if (!spelling) {
-        if (PyErr_ExceptionMatches(PyExc_UnicodeDecodeError)) PyErr_Clear();
-        return false;
-    }
+    PyObject *spelling = decoded(text);
+    if (!spelling) return false;
     int added = scanned->spelling_count++, type = 0;
     scanned->spellings[added] = spelling;
     scan->spellings[added] = text;
@@ -43,16 +49,21 @@ static bool add_spelling(Scan *scan, Text text) {
 }
 
 static inline bool set_type(Scan *scan, Text text, Candidate *candidate) {
-    int known = scan->scanned->spelling_count, at = 0;
-    while (at < known && !same_text(scan->spellings[at], text)) at++;
-    if (at == known && !add_spelling(scan, text)) return false;
+    uint64_t word = word_of(text.start, Py_MIN(text.length, 8)) + text.length;
+    uint8_t *guess = &scan->guesses[word * GOLDEN_RATIO >> 56];
+    int known = scan->scanned->spelling_count, at = *guess;
+    if (!known || !same_text(scan->spellings[at], text)) {
+        for (at = 0; at < known && !same_text(scan->spellings[at], text);) at++;
+        if (at == known && !add_spelling(scan, text)) return false;
+        *guess = (uint8_t)at;
+    }
     candidate->spelling = (uint8_t)at;
     candidate->type = scan->type_of_spelling[at];
     return true;
 }
 
-static inline Cursor read_id(const Scan *scan, Cursor at, Text *id) {
-    at = *at == '"' ? read_plain_string(at, id) : read_integer(at, id);
+static inline Cursor read_id(const Scan *scan, Cursor at, Cursor end, Text *id) {
+    at = *at == '"' ? read_plain_string_before(at, end, id) : read_integer(at, id);
     return at && id->length <= scan->max_id_bytes ? at : NULL;
 }
 
@@ -67,10 +78,10 @@ static inline Cursor read_field(Scan *scan, Cursor at, Cursor end, Candidate *c,
     if (TAKES("item_id")) {
         if (!(at = skip_colon(at))) return NULL;
         *(*at == '"' ? &scan->has_text_ids : &scan->has_numbered_ids) = true;
-        return (at = read_id(scan, at, &c->item_id)) && c->item_id.length ? at : NULL;
+        return (at = read_id(scan, at, end, &c->item_id)) && c->item_id.length ? at : NULL;
     }
     if (TAKES("content_type")) {
-        *has_type = (at = skip_colon(at)) && (at = read_plain_string(at, &text));
+        *has_type = (at = skip_colon(at)) && (at = read_plain_string_before(at, end, &text));
         return *has_type && set_type(scan, text, c) ? at : NULL;
     }
     if (TAKES("score")) {
@@ -83,7 +94,7 @@ static inline Cursor read_field(Scan *scan, Cursor at, Cursor end, Candidate *c,
     if (scan->with_groups && TAKES("group")) {
         if (!(at = skip_colon(at))) return NULL;
         c->group.length = 0;
-        return *at == 'n' ? skip_word(at, "null") : read_id(scan, at, &c->group);
+        return *at == 'n' ? skip_word(at, "null") : read_id(scan, at, end, &c->group);
     }
 #undef TAKES
     if (!(at = read_plain_string(at, &text)) || !(at = skip_colon(at))) return NULL;
@@ -146,6 +157,15 @@ static bool read_record(Scan *scan, Cursor at, Cursor end, Text *inside) {
     return inside->start && *at == '}' && skip_spaces(at + 1) == end;
 }
 
+static bool is_utf8(Cursor start, Cursor end) {
+    unsigned char bits = 0;
+    for (Cursor at = start; at < end; at++) bits |= *at;
+    if (bits < 0x80) return true;
+    PyObject *text = decoded((Text){start, end - start});
+    Py_XDECREF(text);
+    return text != NULL;
+}
+
 static PyObject *without(Cursor start, Cursor end, Text part) {
     Py_ssize_t before = part.start - start, after = end - part.start - part.length;
     PyObject *rest = PyBytes_FromStringAndSize(NULL, before + after);
@@ -173,11 +193,12 @@ static PyObject *scan_record(PyObject *Py_UNUSED(module), PyObject *args) {
     scanned->count = scanned->spelling_count = scanned->type_count = scan.capacity = 0;
     scanned->hash_seed = hash_seed;
     scan.has_text_ids = scan.has_numbered_ids = false;
+    memset(scan.guesses, 0, sizeof scan.guesses);
 
     Cursor start = (Cursor)PyBytes_AS_STRING(payload), end = start + PyBytes_GET_SIZE(payload);
     Text inside = {NULL, 0};
     PyObject *result = NULL, *rest;
-    if (!read_record(&scan, start, end, &inside)) {
+    if (!is_utf8(start, end) || !read_record(&scan, start, end, &inside)) {
         if (!PyErr_Occurred()) result = Py_NewRef(Py_None);
     } else if ((rest = without(start, end, inside))) {
         result = PyTuple_Pack(2, rest, scanned);

@@ -1,6 +1,7 @@
 """A worker's Prometheus metrics. docs/metrics.md lists them."""
 
-from bisect import bisect_left
+import math
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import accumulate
 from typing import NamedTuple
@@ -242,11 +243,15 @@ class Latency(Collector):
 
     def observe(self, written_ms: Iterable[int | None], now: float) -> None:
         """Record the time from each Kafka timestamp, in milliseconds, to `now`, in seconds."""
-        for written in written_ms:
-            if written is not None and written > 0:
-                seconds = max(now - written / 1000, 0)
-                self._counts[bisect_left(_LATENCY_EDGES, seconds)] += 1
-                self._sum += seconds
+        seconds = sorted([now - ms / 1000 for ms in written_ms if ms is not None and ms > 0])
+        counted = 0
+        for bucket, edge in enumerate((*_LATENCY_EDGES, math.inf)):
+            if counted == len(seconds):
+                break
+            before, counted = counted, bisect_right(seconds, edge)
+            self._counts[bucket] += counted - before
+        # A producer's clock may be ahead of this one.
+        self._sum += sum(seconds[bisect_right(seconds, 0) :])
 
     def collect(self) -> Iterator[HistogramMetricFamily]:
         edges = [*map(str, _LATENCY_EDGES), "+Inf"]

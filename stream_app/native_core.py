@@ -10,7 +10,7 @@ _MODULES = (
     "blending.strategies.rules._orders",
     "stream_app.events._scanner",
     "stream_app.events.formats._flat_lists",
-    "stream_app.kafka._hashes",
+    "stream_app.kafka._record_batches",
 )
 _FALSE = {"0", "f", "false", "n", "no", "off"}
 

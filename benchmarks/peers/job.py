@@ -21,8 +21,8 @@ def tune_collector() -> None:
 
 def blend(payload: bytes, timestamp_ms: int) -> tuple[bytes, bytes]:
     """The key and the value of the impression."""
-    request_id, impression, *_ = blend_record(payload, POLICIES, "0", timestamp_ms)
-    return request_id.encode(), impression
+    blended = blend_record(payload, POLICIES, "0", timestamp_ms)
+    return blended.request_id.encode(), blended.impression
 
 
 def move(payload: bytes, timestamp_ms: int) -> tuple[bytes, bytes]:

@@ -8,6 +8,8 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+from msgspec.structs import replace
+
 from blending.budget import Budget
 from blending.names import canonical_name
 from blending.pools import C, Pools
@@ -53,4 +55,4 @@ class Pinned:
 
         chosen = [items[position] for position in range(length)]
         slate = certain_slate([pools.ranked[place] for place in chosen])
-        return slate._replace(ranks=[types[:place].count(types[place]) for place in chosen])
+        return replace(slate, ranks=[types[:place].count(types[place]) for place in chosen])

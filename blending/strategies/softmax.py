@@ -9,6 +9,7 @@ own. Each item has a clock that rings once, at an exponentially distributed time
 import math
 
 import numpy as np
+from msgspec.structs import replace
 
 from blending import portable
 from blending.budget import Budget
@@ -73,7 +74,8 @@ class Softmax:
             rows.setdefault(name, []).append(place)
         counts = portable.round_significant(np.array([matrix[r].sum() for r in rows.values()]))
         matrix = portable.round_significant(matrix)
-        return slate._replace(
+        return replace(
+            slate,
             propensities=matrix[places, range(length)].tolist(),
             expected_counts=dict(zip(rows, counts.tolist(), strict=True)),
             tables={name: matrix[its_rows] for name, its_rows in rows.items()},

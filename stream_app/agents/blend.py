@@ -11,8 +11,8 @@ from stream_app.config.settings import Settings
 from stream_app.events.dead_letters import InvalidRecord, Reason
 from stream_app.events.formats.framing import SchemaNeeded
 from stream_app.kafka.consumer import Batch
-from stream_app.kafka.publisher import Outgoing, Publisher
-from stream_app.kafka.records import Record
+from stream_app.kafka.publisher import Publisher
+from stream_app.kafka.records import Outgoing, Record
 from stream_app.metrics import Metrics
 from stream_app.serving.blender import blend_record
 from stream_app.store.policies.watcher import PolicyWatcher
@@ -67,15 +67,14 @@ class BlendAgent:
         for record in records:
             try:
                 if (payload := to_json("candidates", record)) is not None:
-                    request_id, impression, unscored, untyped = blend_record(
-                        payload, policies, seed, record.timestamp, personalizer
-                    )
-                    observe(impression)
+                    blended = blend_record(payload, policies, seed, record.timestamp, personalizer)
+                    observe(blended.impression)
+                    key = blended.request_id.encode()
                     headers = record.headers and carried_headers(record.headers)
-                    chunk.impressions.append(Outgoing(impression, request_id.encode(), headers))
+                    chunk.impressions.append(Outgoing(blended.impression, key, headers))
                     chunk.sources.append(record)
-                    chunk.unscored_candidates += unscored
-                    chunk.untyped_candidates += untyped
+                    chunk.unscored_candidates += blended.unscored_candidates
+                    chunk.untyped_candidates += blended.untyped_candidates
             except SchemaNeeded:
                 break
             except Exception as error:

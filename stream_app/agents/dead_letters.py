@@ -7,8 +7,8 @@ from typing import Any
 from stream_app.agents.headers import carried_headers
 from stream_app.errors import UserError
 from stream_app.events.dead_letters import InvalidRecord, Reason, dead_letter
-from stream_app.kafka.publisher import Outgoing, Publisher
-from stream_app.kafka.records import Record
+from stream_app.kafka.publisher import Publisher
+from stream_app.kafka.records import Outgoing, Record
 from stream_app.logs import log
 from stream_app.metrics import Metrics
 

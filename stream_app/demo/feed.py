@@ -11,8 +11,9 @@ from stream_app.config.settings import Settings
 from stream_app.demo.traffic import DemoTraffic
 from stream_app.events.impressions import Impression
 from stream_app.kafka.cluster import ensure_topics
-from stream_app.kafka.publisher import Outgoing, Publisher
+from stream_app.kafka.publisher import Publisher
 from stream_app.kafka.reader import TopicReader
+from stream_app.kafka.records import Outgoing
 from stream_app.policy.document import Policy
 from stream_app.policy.scopes import EVERYWHERE
 from stream_app.store.client.connection import redis_session

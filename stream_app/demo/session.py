@@ -19,8 +19,9 @@ from stream_app.events.impressions import Impression
 from stream_app.files.inputs import RecordFile
 from stream_app.files.records import FileRecord
 from stream_app.kafka.cluster import ensure_topics
-from stream_app.kafka.publisher import Outgoing, Publisher
+from stream_app.kafka.publisher import Publisher
 from stream_app.kafka.reader import TopicReader
+from stream_app.kafka.records import Outgoing
 from stream_app.kafka.transfer import send_batch
 from stream_app.output.terminal import console
 from stream_app.policy.coverage import Coverage

@@ -36,7 +36,7 @@ def scan(
 
     `builders` are the classes of a candidate and of its metadata, the value for no metadata, and
     the function that gives a type's canonical name. `limits` are the most candidates, bytes in an
-    id, and levels of nesting. The caller must then check that the payload is UTF-8.
+    id, and levels of nesting.
     """
 
 def encode_items(

@@ -17,7 +17,7 @@ from blending.slate import MAX_POSITIONS
 from stream_app.events import fields
 from stream_app.events.dead_letters import InvalidRecord, Reason
 from stream_app.events.fields import CleanText, OptionalScalar, Scalar
-from stream_app.events.json_text import RecordDecoder, check_nesting, is_utf8_record, passed_through
+from stream_app.events.json_text import RecordDecoder, check_nesting, passed_through
 from stream_app.events.timestamps import read_timestamp
 from stream_app.limits import (
     MAX_CANDIDATES,
@@ -116,6 +116,20 @@ class CandidatesEvent(_Event[_Written, _WrittenShown], gc=False):
     """A request's scored candidates. Unknown fields are ignored."""
 
 
+class _UsualEnvelope(msgspec.Struct, gc=False):
+    """The fields around the candidates, in the forms that msgspec can validate by itself."""
+
+    request_id: CleanText | _NumberedId
+    surface: CleanText | None = None
+    market: CleanText | None = None
+    user_id: CleanText | _NumberedId | None = None
+    timestamp: str | int | None = None
+    slate_size: Annotated[int, Meta(ge=1, le=MAX_POSITIONS)] | None = None
+    context: Raw | UnsetType = UNSET
+    ranker_version: Raw | UnsetType = UNSET
+    shown: list[_CleanShownItem] | None = None
+
+
 class Request(msgspec.Struct, gc=False):
     """A validated candidates record, with ids as text and canonical surface and market names."""
 
@@ -147,6 +161,7 @@ _GROUPED = (
     RecordDecoder(_Event[list[_GroupedCandidate], _CleanShown]),
     RecordDecoder(_Event[list[_NumberedGroupedCandidate], _CleanShown]),
 )
+_decode_usual = msgspec.json.Decoder(_UsualEnvelope).decode
 _written = RecordDecoder(_Event[list[_AnyCandidate] | fields.EmptyObject | None, _WrittenShown])
 _any_value = RecordDecoder(object)
 _type_name = lru_cache(maxsize=4096)(canonical_name)
@@ -164,10 +179,32 @@ def scan_request(payload: bytes | None, with_groups: bool) -> Request:
     """
     if scanner and type(payload) is bytes and len(payload) <= MAX_RECORD_BYTES:
         found = scanner.scan(_BUILDERS, _LIMITS, payload, with_groups)
-        # The scan has brought the record into the CPU's cache, which makes this check cheap.
-        if found and is_utf8_record(payload) and (event := _PLAIN[0].decode_clean(found[0])):
-            return _request(event, found[1], 0, None)
+        if found and (request := _with_envelope(*found)):
+            return request
     return read_request(payload, with_groups)
+
+
+def _with_envelope(envelope: bytes, candidates: Sequence[Candidate]) -> Request | None:
+    """Return the request of a scanned record, or None if its other fields are not clean."""
+    try:
+        usual = _decode_usual(envelope)
+    except (ValueError, msgspec.DecodeError):
+        event = _PLAIN[0].decode_clean(envelope)
+        return None if event is None else _request(event, candidates, 0, None)
+    return Request(
+        str(usual.request_id),
+        _cached_name(usual.surface, "surface") or DEFAULT_SURFACE,
+        _cached_name(usual.market, "market"),
+        None if usual.user_id is None else str(usual.user_id),
+        None if usual.timestamp is None else read_timestamp(usual.timestamp),
+        usual.slate_size,
+        UNSET if usual.context is UNSET else passed_through(usual.context),
+        candidates,
+        usual.ranker_version,
+        _read_shown(usual.shown) if usual.shown else (),
+        0,
+        None,
+    )
 
 
 def read_request(payload: bytes | None, with_groups: bool = False) -> Request:

@@ -4,7 +4,8 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from decimal import Decimal, InvalidOperation
-from typing import Generic, TypeVar
+from functools import partial
+from typing import Generic, TypeVar, cast
 
 import msgspec
 import numpy as np
@@ -39,6 +40,7 @@ _FAULT_AT = re.compile(r"(.*?)(?: - at `\$\.?(.*)`)?", re.DOTALL)
 _MISSING = re.compile(r"Object missing required field `(.*)`")
 _PATH_STEP = re.compile(r"(\w+)|\[(\d+)\]")
 
+on_one_line = cast("Callable[[Raw | bytes], bytes]", partial(msgspec.json.format, indent=-1))
 _split_object = msgspec.json.Decoder(dict[str, Raw]).decode
 _split_array = msgspec.json.Decoder(list[Raw]).decode
 
@@ -152,7 +154,7 @@ def passed_through(value: Raw | UnsetType) -> Raw | UnsetType:
     """Return a producer's JSON on one line with its values unchanged, or UNSET if it is null."""
     if value is UNSET:
         return UNSET
-    compact = msgspec.json.format(value, indent=-1)
+    compact = on_one_line(value)
     return UNSET if compact == b"null" else Raw(compact)
 
 

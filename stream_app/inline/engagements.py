@@ -8,8 +8,7 @@ from stream_app.events.engagements import VIEW, read_engagement
 from stream_app.events.formats.translator import Translator
 from stream_app.events.json_text import standard_json, without_envelopes
 from stream_app.events.timestamps import from_milliseconds
-from stream_app.kafka.publisher import Outgoing
-from stream_app.kafka.records import Headers
+from stream_app.kafka.records import Headers, Outgoing
 
 _split_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
 _split_object = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode

@@ -23,8 +23,7 @@ from stream_app.events.formats.translator import Translator
 from stream_app.inline.engagements import engagement_records
 from stream_app.inline.saved_policies import SavedPolicies
 from stream_app.kafka import patches
-from stream_app.kafka.publisher import Outgoing
-from stream_app.kafka.records import Headers
+from stream_app.kafka.records import Headers, Outgoing
 from stream_app.kafka.security import security_options
 from stream_app.logs import Outage, log
 from stream_app.serving.blender import LongSlate, blend_record
@@ -159,7 +158,7 @@ class Engine:
         """
         policies, text = self.policies, translated or self.translate(payload, headers)
         try:
-            request_id, impression, unscored, untyped = blend_record(
+            blended = blend_record(
                 text,
                 policies.current,
                 self._seed,
@@ -171,7 +170,9 @@ class Engine:
             raise
         except Exception as error:
             raise self.reject("candidates", error, payload, headers) from None
-        record = Outgoing(impression, request_id.encode(), headers, arrival_ms)
+        impression = blended.impression
+        unscored, untyped = blended.unscored_candidates, blended.untyped_candidates
+        record = Outgoing(impression, blended.request_id.encode(), headers, arrival_ms)
         self.spool.append("impressions", (record,))
         self._misreads.coverage.observe(impression)
         if unscored or untyped:

@@ -19,7 +19,7 @@ def python_murmur2(key: bytes) -> int:
     return state ^ state >> 15
 
 
-_core = native.load("stream_app.kafka._hashes")
+_core = native.load("stream_app.kafka._record_batches")
 _murmur2: Callable[[bytes], int] = _core.murmur2 if _core else python_murmur2
 
 

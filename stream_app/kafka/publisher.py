@@ -5,7 +5,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import count
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 from aiokafka import AIOKafkaProducer, TopicPartition, errors
 
@@ -17,8 +17,9 @@ from stream_app.kafka.log_faults import LogFaults
 from stream_app.kafka.partitioner import partition_of
 from stream_app.kafka.patches import internals
 from stream_app.kafka.patches.error_codes import InvalidRecordError
+from stream_app.kafka.patches.record_writer import batch_of
 from stream_app.kafka.patches.requests import NEWEST, offset_at
-from stream_app.kafka.records import Headers
+from stream_app.kafka.records import Outgoing
 from stream_app.kafka.security import why_unreachable
 from stream_app.logs import log
 
@@ -30,14 +31,6 @@ _REQUEST_BYTES = 1_000_000
 _REQUEST_SECONDS = 15
 
 _REJECTIONS = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError, InvalidRecordError)
-
-
-class Outgoing(NamedTuple):
-    value: bytes
-    key: bytes | None = None
-    headers: Headers = ()
-    #: The record's time in milliseconds since 1970. By default, the time at which it is sent.
-    time_ms: int | None = None
 
 
 class Publisher:
@@ -127,8 +120,7 @@ class Publisher:
             if partition >= await self._partition_count(topic, deadline):
                 # The topic was created again, with fewer partitions.
                 return rejected | await self._spread(topic, records, indices, deadline)
-            batch = self._producer.create_batch()
-            internals.fill_batch(batch, map(records.__getitem__, indices[:most]), keeps_times)
+            batch = batch_of(self._producer, [records[i] for i in indices[:most]], keeps_times)
             size = batch.record_count()
             try:
                 await self._send(batch, TopicPartition(topic, partition))

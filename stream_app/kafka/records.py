@@ -1,4 +1,4 @@
-"""A record as it is read from Kafka."""
+"""Records as they are read from Kafka, and as they are written to it."""
 
 from collections.abc import Sequence
 
@@ -19,3 +19,13 @@ class Record(msgspec.Struct, gc=False):
     headers: Headers = ()
     #: The leader epoch under which it was written, which tells apart histories that share offsets.
     epoch: int = NO_EPOCH
+
+
+class Outgoing(msgspec.Struct, array_like=True, gc=False):
+    """A record to write. The spool stores these fields, in this order."""
+
+    value: bytes
+    key: bytes | None = None
+    headers: Headers = ()
+    #: The record's time in milliseconds since 1970. By default, the time at which it is sent.
+    time_ms: int | None = None

@@ -15,9 +15,9 @@ from stream_app.events.formats.translator import Translator
 from stream_app.events.json_text import check_size, standard_json
 from stream_app.files.records import FileRecord
 from stream_app.kafka.cluster import ensure_topics, existing_topics
-from stream_app.kafka.publisher import Outgoing, Publisher
+from stream_app.kafka.publisher import Publisher
 from stream_app.kafka.reader import TopicReader
-from stream_app.kafka.records import Record
+from stream_app.kafka.records import Outgoing, Record
 from stream_app.kafka.schema_registry import SchemaRegistry, translate
 
 

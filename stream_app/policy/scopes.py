@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-from msgspec import UNSET
+import msgspec
+from msgspec import UNSET, Raw
 
 from blending.budget import Budget
 from blending.experiments.arms import assign_arm
@@ -44,7 +45,7 @@ def corrected_version(policy: Policy, probabilities: Budget) -> str:
     return policy.version + CORRECTION_MARK + digest(dict(probabilities))
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Plan:
     """A policy prepared for serving, with everything that requests need computed in advance."""
 
@@ -55,6 +56,13 @@ class Plan:
     strategy: Strategy
     applied: AppliedPolicy
     arms: Mapping[str, "Plan"] = field(default_factory=dict)
+    applied_json: Raw = field(init=False)
+    #: A size of 0 for each type of the budget.
+    empty_pools: dict[str, int] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.applied_json = Raw(msgspec.json.encode(self.applied))
+        self.empty_pools = dict.fromkeys(self.applied.budget, 0)
 
     @classmethod
     def of(cls, scope: str, whole: Policy, corrections: Corrections = _UNCORRECTED) -> "Plan":

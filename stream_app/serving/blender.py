@@ -1,7 +1,6 @@
 """From a candidates record to its impression: the hot path of the worker and of `blend FILE`."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 from msgspec import UNSET, Raw, UnsetType
@@ -20,7 +19,7 @@ from stream_app.events.impressions import (
     RuleEffects,
     RunAbove,
 )
-from stream_app.events.json_text import passed_through
+from stream_app.events.json_text import on_one_line, passed_through
 from stream_app.events.timestamps import from_milliseconds
 from stream_app.limits import MAX_RECORD_BYTES
 from stream_app.policy.scopes import PolicySet
@@ -28,10 +27,9 @@ from stream_app.serving.personalizer import Personalizer
 from stream_app.serving.pooling import count_unscored, pool_candidates
 
 _encode = msgspec.json.Encoder().encode
-_compact = partial(msgspec.json.format, indent=-1)
 
 
-class Blended(NamedTuple):
+class Blended(msgspec.Struct, gc=False):
     """An encoded impression, with its request's id and counts of its incomplete candidates."""
 
     request_id: str
@@ -80,11 +78,10 @@ def blend_record(
     slate = plan.strategy.draw(pools, shares, size, random)
 
     # The budget's types come first, and are listed even where the request has none of them.
-    pool_sizes, expected_counts = dict.fromkeys(plan.applied.budget, 0), None
-    pool_sizes.update(pools.sizes)
+    pool_sizes, expected_counts = plan.empty_pools | pools.sizes, None
     if slate.expected_counts is not None:
-        expected_counts = dict.fromkeys(pool_sizes, 0.0)
-        expected_counts.update(slate.expected_counts.items())
+        expected_counts = dict.fromkeys(pool_sizes, 0.0) | slate.expected_counts  # type: ignore[operator]
+    logged_policy: Any = plan.applied_json if applied is plan.applied else applied
     impression = _encode(
         Impression(
             SCHEMA_VERSION,
@@ -94,7 +91,7 @@ def blend_record(
             request.user_id,
             request.timestamp or from_milliseconds(record_time_ms),
             size,
-            applied,
+            logged_policy,
             pool_sizes,
             expected_counts,
             slate.log_probability,
@@ -127,16 +124,19 @@ def _rule_effects(
 
 def _items(slate: Slate[Candidate], pools: Pools[Candidate]) -> Any:
     """Return a list of `Item`s, or their JSON if the native core has read the candidates."""
-    candidates, types, ranks, propensities, steps = slate[:5]
+    types, ranks = slate.content_types, slate.ranks
+    propensities, steps = slate.propensities, slate.step_probabilities
     if scanner and type(pools.ranked) is not list:
-        columns = types, ranks, propensities, steps
-        return Raw(scanner.encode_items(_encode, _compact, pools.by_type, *columns))
+        by_type = pools.by_type
+        return Raw(
+            scanner.encode_items(_encode, on_one_line, by_type, types, ranks, propensities, steps)
+        )
     return [
         Item(
             at, str(c.item_id), types[at], c.score, ranks[at], propensities[at], steps[at],
             UNSET if c.metadata is UNSET else passed_through(c.metadata),
         )
-        for at, c in enumerate(candidates)
+        for at, c in enumerate(slate.candidates)
     ]  # fmt: skip
 
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import msgspec
 
-from stream_app.kafka.publisher import Outgoing
+from stream_app.kafka.records import Outgoing
 from stream_app.logs import log
 from stream_app.spool.errors import SpoolFull
 from stream_app.spool.frames import FORMAT, pack_frame

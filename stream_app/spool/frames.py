@@ -14,7 +14,7 @@ from typing import NamedTuple
 import msgspec
 from xxhash import xxh3_64_intdigest
 
-from stream_app.kafka.publisher import Outgoing
+from stream_app.kafka.records import Outgoing
 
 FORMAT = 1
 

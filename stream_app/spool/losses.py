@@ -11,7 +11,7 @@ import msgspec
 
 from stream_app.config.settings import Settings
 from stream_app.events.dead_letters import InvalidRecord, Reason, dead_letter
-from stream_app.kafka.publisher import Outgoing
+from stream_app.kafka.records import Outgoing
 from stream_app.logs import log
 
 Cause = Literal["full", "disk", "damaged", "refused"]

@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack, closing, suppress
 from typing import Any, TypeVar, TypeVarTuple
 
 import msgspec
+from msgspec.structs import replace
 from xxhash import xxh3_64_intdigest
 
 from stream_app.concurrency import in_daemon_thread
@@ -15,7 +16,8 @@ from stream_app.data_faults import FaultReporter
 from stream_app.errors import UserError
 from stream_app.events.dead_letters import DeadLetter, InvalidRecord, Reason, dead_letter
 from stream_app.kafka.cluster import ensure_topics
-from stream_app.kafka.publisher import Outgoing, Publisher
+from stream_app.kafka.publisher import Publisher
+from stream_app.kafka.records import Outgoing
 from stream_app.logs import Outage, log
 from stream_app.spool.folder import KINDS, LOSSES, QUEUES, Spool
 from stream_app.spool.frames import unpack_frames
@@ -222,7 +224,7 @@ class _QueueSender:
             # The same number at every attempt, so that the monitor counts the letter once.
             serial = xxh3_64_intdigest(record.value, record.time_ms or 0) >> 12
             letter = dead_letter(error, record.value, topic=self._topic, offset=serial)
-            letters.append(record._replace(value=letter))
+            letters.append(replace(record, value=letter))
         try:
             self._spool.append_past_limit("dead-letters", letters)
         except OSError as error:

@@ -75,7 +75,7 @@ class Ruled:
                 taken[name] = row + 1
                 propensities.append(tables[name].item(row, position))
         ranks = rows
-        candidates: Sequence[C] = Picks(pools.by_type, content_types, ranks)
+        candidates: list[C] | Picks[C] = Picks(pools.by_type, content_types, ranks)
         if items:
             rest = {**pools.by_type, **_without(pools, items.values())}
             candidates = [

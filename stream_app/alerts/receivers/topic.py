@@ -5,7 +5,8 @@ import msgspec
 from stream_app.alerts.receivers.receiver import Audience, NotDelivered
 from stream_app.errors import UserError
 from stream_app.events.alerts import Alert
-from stream_app.kafka.publisher import Outgoing, Publisher
+from stream_app.kafka.publisher import Publisher
+from stream_app.kafka.records import Outgoing
 
 
 class TopicReceiver:

@@ -7,6 +7,7 @@ public interface does not show, and requests.py sends the requests that it lacks
 from stream_app.kafka.patches import (
     closed_sockets,
     error_codes,
+    fewer_copies,
     no_auto_creation,
     record_reader,
     refused_tokens,
@@ -20,6 +21,7 @@ def install() -> None:
     global _installed
     closed_sockets.install()
     error_codes.install()
+    fewer_copies.install()
     no_auto_creation.install()
     record_reader.install()
     refused_tokens.install()

@@ -116,17 +116,3 @@ def discard_unsent(producer: AIOKafkaProducer) -> None:
         for future in (batch.future, batch._drain_waiter):
             if future.done() and not future.cancelled():
                 future.exception()
-
-
-def fill_batch(batch: Any, records: Iterable[Any], keeps_times: bool) -> None:
-    """Append `Outgoing` records to an empty batch until it is full, and close it.
-
-    The batch's public `append` wraps its compiled builder in two Python calls for each record.
-    """
-    append, count = batch._builder.append, 0
-    for value, key, headers, time_ms in records:
-        if append(count, time_ms if keeps_times else None, key, value, [*headers]) is None:
-            break
-        count += 1
-    batch._relative_offset = count
-    batch.close()

@@ -12,7 +12,7 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer, TopicPartition, errors
 from aiokafka.consumer import fetcher
 from aiokafka.protocol.fetch import FetchRequest
-from aiokafka.record.default_records import _DefaultRecordBatchPy
+from aiokafka.record.default_records import DefaultRecordBatch, _DefaultRecordBatchPy
 from aiokafka.record.memory_records import MemoryRecords
 
 from blending import native
@@ -26,7 +26,7 @@ _START, _LENGTH_ENDS = struct.Struct(">qiib"), 12
 _LAST_OFFSET_DELTA_AND_COUNT = struct.Struct(">23xi30xi")
 _aiokafkas_reader = fetcher.PartitionRecords
 # aiokafka computes the checksum from tables, which takes several times as long.
-_crc32c = getattr(native.load("stream_app.kafka._hashes"), "crc32c", None)
+_crc32c = getattr(native.load("stream_app.kafka._record_batches"), "crc32c", None)
 
 
 def install() -> None:
@@ -58,9 +58,10 @@ class _Reading:
     def end_of(self, partition: TopicPartition) -> int:
         return int(self._consumer.highwater(partition) or 0)
 
-    def is_suspect(self, partition: TopicPartition, offset: int, batch: bytes) -> bool:
+    def is_suspect(self, partition: TopicPartition, offset: int, batch: memoryview) -> bool:
         """Return whether this very batch was found to be corrupt, when reading from this offset."""
-        return self._suspects.get(partition) == (offset, batch)
+        known_offset, known = self._suspects.get(partition, (None, b""))
+        return known_offset == offset and known == bytes(batch)
 
     def skips(self, partition: TopicPartition, offset: int, until: int, batch: bytes) -> bool:
         """Return whether to skip a corrupt range. It is first fetched again, to be sure."""
@@ -128,7 +129,7 @@ class _Reader(_aiokafkas_reader):  # type: ignore[misc,valid-type]
                     reading.on_corrupt(self._tp, self.next_fetch_offset, until)
                     self.next_fetch_offset = until
                 continue
-            raw, epoch = data[at:after], epoch if magic >= 2 else NO_EPOCH
+            raw, epoch = memoryview(data)[at:after], epoch if magic >= 2 else NO_EPOCH
             # At the start of a fetch, a wrong offset has no neighbour to give it away.
             is_suspect = not at and reading.is_suspect(self._tp, self.next_fetch_offset, raw)
             batch = None if is_suspect else _checked(raw)
@@ -146,7 +147,7 @@ class _Reader(_aiokafkas_reader):  # type: ignore[misc,valid-type]
                 until, at = _after_corrupt_batch(data, at, self.next_fetch_offset, end)
                 # A broker notes its high watermark before it reads, so a sound batch can lie past
                 # it. The next fetch has a later watermark, and must judge the batch afresh.
-                suspect = b"" if batch is not None and batch.next_offset > end else raw
+                suspect = b"" if batch is not None and batch.next_offset > end else bytes(raw)
                 if not reading.skips(self._tp, self.next_fetch_offset, until, suspect):
                     return
                 self.next_fetch_offset = until
@@ -167,7 +168,7 @@ class _Reader(_aiokafkas_reader):  # type: ignore[misc,valid-type]
         # Compaction leaves gaps, but then the following batch does not start within this one.
         return len(data) - after < _START.size or _START.unpack_from(data, after)[0] >= until
 
-    def _wanted(self, batch: Any, raw: bytes) -> Iterator[Any]:
+    def _wanted(self, batch: Any, raw: memoryview) -> Iterator[Any]:
         """Yield the batch's records, unless it is a transaction's marker or was aborted."""
         if self._aborted_transactions or self._aborted_producers:
             self._consume_aborted_up_to(batch.base_offset)
@@ -184,18 +185,21 @@ class _Reader(_aiokafkas_reader):  # type: ignore[misc,valid-type]
             yield from _LenientBatch(raw)
 
 
-def _checked(raw: bytes) -> Any:
+def _checked(raw: memoryview) -> Any:
     """Return the batch in these bytes, or None if it fails its checksum."""
     if len(raw) < _START.size or (raw[16] >= 2 and len(raw) < _LAST_OFFSET_DELTA_AND_COUNT.size):
         return None
     # aiokafka trusts the lengths in a message of the old formats before it checks their sum.
     if raw[16] not in (0, 1, 2) or (raw[16] < 2 and zlib.crc32(raw[16:]).to_bytes(4) != raw[12:16]):
         return None
+    if _START.unpack_from(raw)[1] != len(raw) - _LENGTH_ENDS:
+        return None
     try:
-        batch = MemoryRecords(raw).next_batch()
-        if _crc32c and raw[16] == 2:
-            return batch if _crc32c(memoryview(raw)[21:]).to_bytes(4) == raw[17:21] else None
-        return batch if batch.validate_crc() else None
+        if raw[16] < 2:
+            return MemoryRecords(bytes(raw)).next_batch()
+        batch = DefaultRecordBatch(raw)
+        is_sound = _crc32c(raw[21:]).to_bytes(4) == raw[17:21] if _crc32c else batch.validate_crc()
+        return batch if is_sound else None
     except errors.CorruptRecordException:
         return None
 
@@ -212,7 +216,8 @@ def _after_corrupt_batch(data: bytes, at: int, first: int, end: int) -> tuple[in
     for place in (at + _LENGTH_ENDS + length, by_offset):
         if at < place <= len(data) - _START.size:
             next_base, next_length, _, _ = _START.unpack_from(data, place)
-            if first < next_base < end and _checked(data[place:][: _LENGTH_ENDS + next_length]):
+            batch = memoryview(data)[place:][: _LENGTH_ENDS + next_length]
+            if first < next_base < end and _checked(batch):
                 return next_base, place
     # The broker sends this batch again for as long as the offset that is asked for lies in it.
     records = min(delta + 1, count)

@@ -32,7 +32,9 @@ def impression_of(case):
         "candidates": [item._asdict() for item in case.items],
         "shown": [{"item_id": item_id, "content_type": name} for item_id, name in case.shown],
     }
-    return json.loads(blend_record(encoded(record), PolicySet({"*": policy_from(policy)}), "0")[1])
+    return json.loads(
+        blend_record(encoded(record), PolicySet({"*": policy_from(policy)}), "0").impression
+    )
 
 
 def chance_of(slates, position, items):

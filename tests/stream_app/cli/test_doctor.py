@@ -8,7 +8,7 @@ from stream_app.config.settings import TOPIC_KINDS, Settings
 from stream_app.demo.servers import free_port, local_redis
 from stream_app.doctor.serving import check_serving
 from stream_app.doctor.store import check_policies
-from stream_app.kafka.publisher import Outgoing
+from stream_app.kafka.records import Outgoing
 from stream_app.spool.folder import Spool
 from tests.samples import BUDGET
 from tests.system import System, slateblend

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from stream_app.config.settings import Settings
 from stream_app.kafka.partitioner import partition_of, python_murmur2
 from stream_app.kafka.patches import internals
-from stream_app.kafka.publisher import Outgoing, Publisher
+from stream_app.kafka.publisher import Publisher
+from stream_app.kafka.records import Outgoing
 
 
 @given(st.binary(min_size=1), st.integers(1, 10_000))

@@ -181,7 +181,7 @@ def test_rescaled_scores_do_not_move_the_shares_even_with_the_learner_gone(resca
     for record in map(encoded, traffic(1500, 1500, score=lambda value, _: rescale(value))):
         frozen = record, subject.policies, "0", None, subject.personalizer
         served.append(
-            json.loads((subject.blend(record) if is_learning else blend_record(*frozen))[1])
+            json.loads((subject.blend(record) if is_learning else blend_record(*frozen)).impression)
         )
     assert worst_window(served) < 0.025
     assert personalized(served[1500:]) > 0.95

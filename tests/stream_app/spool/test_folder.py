@@ -10,7 +10,7 @@ import pytest
 
 from stream_app.config.settings import Settings
 from stream_app.errors import UserError
-from stream_app.kafka.publisher import Outgoing
+from stream_app.kafka.records import Outgoing
 from stream_app.spool import overflow
 from stream_app.spool.errors import SpoolFull
 from stream_app.spool.folder import SEGMENT_BYTES, Spool

@@ -143,7 +143,10 @@ def test_records_with_slateblends_own_names_and_its_own_output_pass_unchanged(un
     own = encoded(request())
     impression = blend_record(own, POLICIES, "0").impression
     for text in ("candidates: {score: p}", NESTED, "extends: metarank"):
-        assert blend_record(under(text).to_json("candidates", own), POLICIES, "0")[1] == impression
+        assert (
+            blend_record(under(text).to_json("candidates", own), POLICIES, "0").impression
+            == impression
+        )
     swapping = under(
         "impressions: {surface: {value: x}}\n"
         "engagements: {action: {path: action, values: {a: b, b: a}}}"
