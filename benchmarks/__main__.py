@@ -2,6 +2,7 @@
 
 import os
 import platform
+from collections.abc import Callable
 from pathlib import Path
 
 import click
@@ -27,86 +28,55 @@ from benchmarks import (
 )
 from benchmarks.rig import Rig
 
-PARTS = (
-    "function",
-    "kafka-streams",
-    "latency",
-    "page-rules",
-    "streams",
-    "release",
-    "formats",
-    "personalized-cpu",
-    "personalization",
-    "serving",
-    "serving-memory",
-    "memory",
-    "evaluation",
-    "coverage",
-    "experiments",
-    "blend-table",
-    "tables",
-    "dashboard",
-    "drift",
-)
+
+def _on_servers(run: Callable[[Rig, int], None]) -> Callable[[int], None]:
+    def with_rig(rounds: int) -> None:
+        with Rig() as rig:
+            run(rig, rounds)
+
+    return with_rig
+
+
+def _once(*runs: Callable[[], None]) -> Callable[[int], None]:
+    def in_turn(_rounds: int) -> None:
+        for run in runs:
+            run()
+
+    return in_turn
+
+
+PARTS = {
+    "function": _once(function.run),
+    "kafka-streams": _on_servers(kafka_streams.run),
+    "latency": _on_servers(latency.run),
+    "page-rules": _once(page_rules.run),
+    "streams": _on_servers(throughput.run),
+    "release": _on_servers(release.run),
+    "formats": _on_servers(formats.run),
+    "personalized-cpu": _on_servers(personalized_cpu.run),
+    "personalization": _once(personalization.run),
+    "serving": _on_servers(serving.run),
+    "serving-memory": _on_servers(lambda rig, _: serving.run_memory(rig)),
+    "memory": _on_servers(lambda rig, _: memory.run(rig)),
+    "blend-table": _once(tables.run_library, tables.run_one_at_a_time),
+    "tables": _once(tables.run_scaling),
+    "evaluation": _once(evaluation.run),
+    "coverage": _once(coverage.run),
+    "experiments": _once(experiments.run),
+    "dashboard": _once(dashboard.run),
+    "drift": _once(print, drift.run),
+}
 
 
 @click.command()
-@click.argument("parts", nargs=-1, type=click.Choice(PARTS))
+@click.argument("parts", nargs=-1, type=click.Choice([*PARTS]))
 @click.option("--rounds", default=11, show_default=True, help="Of each measurement on Kafka.")
 def main(parts: tuple[str, ...], rounds: int) -> None:
     # The peers run in a scratch folder, and import this package.
     os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
-    parts = parts or PARTS
-    if "function" in parts:
-        function.run()
-    if "kafka-streams" in parts:
-        with Rig() as rig:
-            kafka_streams.run(rig, rounds)
-    if "latency" in parts:
-        with Rig() as rig:
-            latency.run(rig, rounds)
-    if "page-rules" in parts:
-        page_rules.run()
-    if "streams" in parts:
-        with Rig() as rig:
-            throughput.run(rig, rounds)
-    if "release" in parts:
-        with Rig() as rig:
-            release.run(rig, rounds)
-    if "formats" in parts:
-        with Rig() as rig:
-            formats.run(rig, rounds)
-    if "personalized-cpu" in parts:
-        with Rig() as rig:
-            personalized_cpu.run(rig, rounds)
-    if "personalization" in parts:
-        personalization.run()
-    if "serving" in parts:
-        with Rig() as rig:
-            serving.run(rig, rounds)
-    if "serving-memory" in parts:
-        with Rig() as rig:
-            serving.run_memory(rig)
-    if "memory" in parts:
-        with Rig() as rig:
-            memory.run(rig)
-    if "blend-table" in parts:
-        tables.run_library()
-        tables.run_one_at_a_time()
-    if "tables" in parts:
-        tables.run_scaling()
-    if "evaluation" in parts:
-        evaluation.run()
-    if "coverage" in parts:
-        coverage.run()
-    if "experiments" in parts:
-        experiments.run()
-    if "dashboard" in parts:
-        dashboard.run()
-    if "drift" in parts:
-        print()
-        drift.run()
+    for part in parts or PARTS:
+        PARTS[part](rounds)
 
 
 main()

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from operator import attrgetter
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import msgspec
 
@@ -26,6 +26,25 @@ class Candidate(Protocol):
 C = TypeVar("C", bound=Candidate)
 
 _score = attrgetter("score")
+
+
+class Unbuilt(Protocol):
+    """Candidates that the native core has left in their record, and builds only when asked.
+
+    A record's candidates have `pools`, and a ranking of them has the rest.
+    """
+
+    unscored: int
+
+    def scores(self, ranks: slice, /) -> list[float]: ...
+    def pools(
+        self, hidden: tuple[str, ...], shown: Sequence[tuple[str, str]], max_per_group: int, /
+    ) -> tuple[Any, Any, dict[str, int], dict[str, int], dict[str, int]]: ...
+
+
+def as_unbuilt(candidates: Sequence[C]) -> Unbuilt | None:
+    """Return the candidates if they are the native core's, or None if they are ordinary ones."""
+    return None if isinstance(candidates, (list, tuple)) else candidates  # type: ignore[return-value]
 
 
 class Run(NamedTuple):
@@ -78,14 +97,21 @@ def pools_of(ranked: list[C], budget: Budget | None, run_above: Run | None = Non
 
 def scores_of(pool: Sequence[C], ranks: slice) -> list[float]:
     """Return the scores at these ranks of a pool, with -inf for a missing one."""
-    # A pool of the native core need not build its candidates for this.
-    if own_method := getattr(pool, "scores", None):
-        scores: list[float] = own_method(ranks)
-        return scores
-    scores = [*map(_score, pool[ranks])]
+    if (unbuilt := as_unbuilt(pool)) is not None:
+        return unbuilt.scores(ranks)
+    scores: list[float] = [*map(_score, pool[ranks])]
     if scores and scores[-1] is None:
         return [-math.inf if score is None else score for score in scores]
     return scores
+
+
+def count_unscored(ranked: Sequence[C]) -> int:
+    """Return how many of these candidates, which are best first, have no score."""
+    if (unbuilt := as_unbuilt(ranked)) is not None:
+        return unbuilt.unscored
+    if not ranked or ranked[-1].score is not None:
+        return 0
+    return sum(candidate.score is None for candidate in ranked)
 
 
 def _rank(candidates: Sequence[C]) -> list[C]:

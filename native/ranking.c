@@ -217,9 +217,14 @@ static inline int *slot_of(Table table, const Scanned *scanned, Text text, int t
 typedef enum { KEPT, SHOWN_BEFORE, OVER_CAP, REPEAT, FATES } Fate;
 
 typedef struct {
-    /* What became of the candidate, and for the first of a group, how many of the group are kept. */
-    int fate, kept_in_group;
+    Fate fate;
+    /* For the first of a group: how many of the group are kept, and the worst of those. */
+    int kept_in_group, worst;
+    /* For one that is kept: the next better one of its group, or NO_CANDIDATE. */
+    int better;
 } Verdict;
+
+enum { NO_CANDIDATE = -1 };
 
 typedef struct {
     int count;
@@ -260,26 +265,31 @@ static bool mark_shown(const Scanned *scanned, Table items, PyObject *shown, Ver
     return true;
 }
 
-static bool mark_over_cap(Scanned *scanned, long cap, const bool *is_hidden, Verdict *verdicts) {
+static bool mark_over_cap(const Scanned *scanned, long cap, const bool *is_hidden, Verdict *verdicts) {
     Table groups;
-    Ranking *grouped = new_ranking(scanned, scanned->count);
-    if (!grouped || !open_table(&groups, scanned->count)) {
-        Py_XDECREF(grouped);
-        return false;
-    }
+    if (!open_table(&groups, scanned->count)) return false;
     for (int index = 0; index < scanned->count; index++) {
         const Candidate *c = &scanned->candidates[index];
-        if (verdicts[index].fate == KEPT && c->group.length && !is_hidden[c->type])
-            append(grouped, key_of(scanned, index));
-    }
-    for (int rank = 0; rank < grouped->length; rank++) {
-        int index = key_at(grouped, rank).index;
-        int *slot = slot_of(groups, scanned, scanned->candidates[index].group, BY_GROUP);
-        if (!*slot) *slot = index + 1;
-        if (verdicts[*slot - 1].kept_in_group++ >= cap) verdicts[index].fate = OVER_CAP;
+        if (verdicts[index].fate != KEPT || !c->group.length || is_hidden[c->type]) continue;
+        int *slot = slot_of(groups, scanned, c->group, BY_GROUP);
+        if (!*slot) {
+            *slot = index + 1;
+            verdicts[index].worst = NO_CANDIDATE;
+        }
+        Verdict *group = &verdicts[*slot - 1];
+        int *link = &group->worst;
+        while (*link != NO_CANDIDATE && c->score > scanned->candidates[*link].score)
+            link = &verdicts[*link].better;
+        verdicts[index].better = *link;
+        *link = index;
+        if (group->kept_in_group < cap) {
+            group->kept_in_group++;
+        } else {
+            verdicts[group->worst].fate = OVER_CAP;
+            group->worst = verdicts[group->worst].better;
+        }
     }
     PyMem_Free(groups.slots);
-    Py_DECREF(grouped);
     return true;
 }
 

@@ -3,7 +3,8 @@
 import os
 import sys
 
-_MODULES = (
+#: hatch_build.py compiles these.
+MODULES = (
     "blending.control._own_counts",
     "blending.propensity._race",
     "blending.strategies._draws",
@@ -18,14 +19,14 @@ _FALSE = {"0", "f", "false", "n", "no", "off"}
 def apply_setting() -> None:
     """With SLATEBLEND_NATIVE=false, make every later import of a native module fail."""
     if os.environ.get("SLATEBLEND_NATIVE", "").strip().lower() in _FALSE:
-        sys.modules.update(dict.fromkeys(_MODULES))  # type: ignore[arg-type]
+        sys.modules.update(dict.fromkeys(MODULES))  # type: ignore[arg-type]
 
 
 def is_in_use() -> bool:
     # Importing `blending` takes long, and this module is imported with the package.
     from blending import native
 
-    return all(map(native.load, _MODULES))
+    return all(map(native.load, MODULES))
 
 
 def describe() -> str:

@@ -3,15 +3,14 @@
 from collections.abc import Mapping
 
 from blending.portable import Floats
+from blending.supply import Shares
 
-def multinomial(
-    random_bytes: bytes,
-    distribution: tuple[list[float], list[tuple[str, float, float]]],
-    tables: Mapping[str, Floats],
+def sample(
+    shares: Shares,
     pool_sizes: dict[str, int],
+    tables: Mapping[str, Floats],
+    words: bytes,
+    distributions: Mapping[Shares, tuple[list[float], list[tuple[str, float, float]]]],
     /,
-) -> tuple[list[str], list[int], list[float], list[float], float] | None:
-    """Return the fields of a `Slate` from its types to its log probability.
-
-    It draws one position for each eight bytes, and returns None if a pool runs out before the last.
-    """
+) -> tuple[list[str], list[int], list[float], list[float], float]:
+    """Do `multinomial.sample`, with eight bytes of `RequestRandom.words` for each position."""

@@ -42,11 +42,11 @@ class Multinomial:
             return certain_slate(pools.ranked[:size])
         tables, expected_counts = MULTINOMIAL_TABLES[supply]
 
-        odds = DISTRIBUTIONS[shares]
-        drawn = core and core.multinomial(random.words(length), odds, tables, sizes)
-        types, ranks, propensities, steps, log_probability = drawn or sample(
-            shares, sizes, tables, random.uniforms(length)
-        )
+        if core:
+            drawn = core.sample(shares, sizes, tables, random.words(length), DISTRIBUTIONS)
+        else:
+            drawn = sample(shares, sizes, tables, random.uniforms(length))
+        types, ranks, propensities, steps, log_probability = drawn
         slate = Slate(
             Picks(by_type, types, ranks), types, ranks, propensities, steps, log_probability,
             expected_counts, tables,
@@ -59,7 +59,7 @@ def sample(
 ) -> tuple[list[str], list[int], list[float], list[float], float]:
     """Return each position's type, rank, propensity and step probability, and their joint log.
 
-    native/draws.c repeats this loop for slates on which no pool runs out.
+    native/draws.c repeats this loop.
     """
     types, ranks, propensities, steps, log_probability = [], [], [], [], 0.0
     taken = dict.fromkeys(pool_sizes, 0)

@@ -73,7 +73,8 @@ def blend(
     from stream_app.events.dead_letters import InvalidRecord
     from stream_app.files.inputs import open_records
     from stream_app.files.tables.writer import open_table
-    from stream_app.output.terminal import counted, printable, records_with_progress
+    from stream_app.output.terminal import printable, records_with_progress
+    from stream_app.plurals import counted
     from stream_app.policy.coverage import Coverage
     from stream_app.policy.warnings import policy_warnings
     from stream_app.serving.blender import blend_record

@@ -22,7 +22,8 @@ def doctor(as_json: bool) -> int:
     from rich.text import Text
 
     from stream_app.doctor.checkup import check_everything
-    from stream_app.output.terminal import console, counted, print_json, printable
+    from stream_app.output.terminal import console, print_json, printable
+    from stream_app.plurals import counted
 
     results = uvloop.run(check_everything())
     levels = [result.level for each in results.values() for result in each]

@@ -8,6 +8,7 @@ import click
 from stream_app.cli.options import budget_or_policy, file_options
 from stream_app.cli.page_rules import page_rule_options, take_page_rules
 from stream_app.files.options import ReadOptions
+from stream_app.plurals import counted
 
 
 @click.command()
@@ -124,7 +125,8 @@ def evaluate(impressions: str, engagements: str, reading: ReadOptions, **options
         result, *swept_results = one_pass.results(maturity)
         notes = list(run.notes_on(log, one_pass, maturity))
         if rejected := impressions_file.rejected + engagements_file.rejected:
-            notes.append(f"{rejected:,} records were rejected; their dead letters say why")
+            why = "[its dead letter says|their dead letters say] why"
+            notes.append(counted(rejected, f"record[s] [was|were] rejected; {why}"))
         if isinstance(result, CannotEvaluate):
             raise UserError(
                 "; ".join([f"the log cannot answer: {result}", *selection.choices(), *notes])

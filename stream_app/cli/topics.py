@@ -34,7 +34,8 @@ def send(file: str, topic: Kind, reading: ReadOptions) -> int:
     from stream_app.files.inputs import open_records
     from stream_app.kafka.startup import prepare_process
     from stream_app.kafka.transfer import send_records
-    from stream_app.output.terminal import counted, records_with_progress
+    from stream_app.output.terminal import records_with_progress
+    from stream_app.plurals import counted
 
     settings = load_settings()
     prepare_process(settings)

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator
 from stream_app.comparison.outcomes import Outcomes
 from stream_app.comparison.traffic import Occurrences, Traffic
 from stream_app.errors import UserError
+from stream_app.plurals import counted
 from stream_app.policy.document import policy_from
 from stream_app.policy.warnings import rule_conflicts
 
@@ -49,7 +50,7 @@ def notes_on_traffic(traffic: Traffic, asked_slate_size: int | None) -> Iterator
     requests, budget = traffic.requests.values(), traffic.policy.shares
     if traffic.cut_at_line is not None:
         yield (
-            f"Only the first {_counted(len(requests), 'request')} of the file counted: reading "
+            f"Only the first {counted(len(requests), 'request')} of the file counted: reading "
             f"stopped at line {traffic.cut_at_line:,}. Raise --max-requests to use more."
         )
     yield from _occurred(traffic.invalid, "Skipped {}", "invalid request record")
@@ -70,21 +71,21 @@ def notes_on_traffic(traffic: Traffic, asked_slate_size: int | None) -> Iterator
         yield f"A share of 0 hides {listed(hidden)} in every row, the score sort's too."
     yield from _notes_on_page_rules(traffic)
     if empty := sum(not request.pools.ranked for request in requests):
-        yield f"{_counted(empty, 'request')} had no candidate to show, and got an empty slate."
+        yield f"{counted(empty, 'request')} had no candidate to show, and got an empty slate."
     scores = (c.score for request in requests for c in request.pools.ranked)
     if odd := sum(score is None or math.isinf(score) for score in scores):
         yield (
-            f"{_counted(odd, 'candidate')} had a missing or infinite score. For the score kept, "
+            f"{counted(odd, 'candidate')} had a missing or infinite score. For the score kept, "
             "it counts as the request's lowest finite score, or if it is +inf, the highest."
         )
     if asked_slate_size and (own := sum(r.size != asked_slate_size for r in requests)):
         yield (
-            f"--slate-size did not apply to {_counted(own, 'request')} with a slate_size of "
+            f"--slate-size did not apply to {counted(own, 'request')} with a slate_size of "
             "their own."
         )
     if whole := sum(0 < len(request.pools.ranked) <= request.size for request in requests):
         yield (
-            f"{_counted(whole, 'request')} had no more candidates than positions, so every "
+            f"{counted(whole, 'request')} had no more candidates than positions, so every "
             "strategy shows them all. Log the candidates before the slate is cut."
         )
     if len(traffic.surfaces) > 1:
@@ -97,9 +98,9 @@ def notes_on_traffic(traffic: Traffic, asked_slate_size: int | None) -> Iterator
 def _notes_on_page_rules(traffic: Traffic) -> Iterator[str]:
     policy, removed = traffic.policy, [request.removed for request in traffic.requests.values()]
     if count := sum(sum(each.shown.values()) for each in removed):
-        yield f"Every row leaves out {_counted(count, 'candidate')} that an earlier page had shown."
+        yield f"Every row leaves out {counted(count, 'candidate')} that an earlier page had shown."
     if count := sum(sum(each.max_per_group.values()) for each in removed):
-        yield f"Every row leaves out {_counted(count, 'candidate')} beyond max_per_group."
+        yield f"Every row leaves out {counted(count, 'candidate')} beyond max_per_group."
     elif policy.max_per_group:
         yield "max_per_group left out no candidate. Do the candidates have a group?"
     if policy.slots:
@@ -133,7 +134,7 @@ def notes_on_outcomes(outcomes: Outcomes, traffic: Traffic) -> Iterator[str]:
         yield "No outcome names a chosen item, so no strategy can have a hit: check that field."
     if missing := len(traffic.requests) - len(outcomes.chosen):
         yield (
-            f"{missing:,} of {_counted(len(traffic.requests), 'request')} had no outcome, which "
+            f"{missing:,} of {counted(len(traffic.requests), 'request')} had no outcome, which "
             "counts as nothing chosen."
         )
 
@@ -150,13 +151,9 @@ def _seen(traffic: Traffic) -> str:
     return listed([name for name, _ in traffic.types.most_common()])
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def _occurred(occurrences: Occurrences, sentence: str, noun: str) -> Iterator[str]:
     """Yield the sentence, with the count in place of {} and the first case, if there was any."""
     if occurrences.count:
         where = "first at" if occurrences.count > 1 else "at"
-        counted = sentence.replace("{}", _counted(occurrences.count, noun))
-        yield f"{counted} ({where} {occurrences.first})."
+        filled = sentence.replace("{}", counted(occurrences.count, noun))
+        yield f"{filled} ({where} {occurrences.first})."

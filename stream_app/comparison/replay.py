@@ -62,7 +62,7 @@ class Replay:
             if request is not None:
                 request_id, user_id, ranker_version, size, pools, _ = request
                 random = RequestRandom(self._seed, request_id)
-                shares, applied = blender.personalizer.shares_for(
+                shares, applied, _ = blender.personalizer.shares_for(
                     plan, pools, size, user_id, ranker_version, random
                 )
                 if self._traffic.requests[request_id] is request:

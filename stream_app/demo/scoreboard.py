@@ -14,7 +14,8 @@ from stream_app.events.candidates import read_request
 from stream_app.events.dead_letters import DeadLetter, InvalidRecord
 from stream_app.events.impressions import AppliedPolicy, Impression
 from stream_app.output.status import alert_line
-from stream_app.output.terminal import counted, printable, table
+from stream_app.output.terminal import printable, table
+from stream_app.plurals import counted
 from stream_app.policy.changes import percent
 from stream_app.policy.scopes import CORRECTION_MARK, PolicySet
 from stream_app.serving.blender import blend_record

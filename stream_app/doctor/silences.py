@@ -6,7 +6,7 @@ from stream_app.alerts.tracker import firing_alerts
 from stream_app.config.settings import Settings
 from stream_app.doctor.result import CheckResult, fault, ok, warning
 from stream_app.errors import UserError
-from stream_app.output.terminal import counted
+from stream_app.plurals import counted
 from stream_app.reports.names import read_known_names
 from stream_app.reports.silences import unmatchable
 from stream_app.store.alerts import AlertStore

@@ -16,6 +16,7 @@ from stream_app.evaluation.export import ArrayExport
 from stream_app.evaluation.impressions import Source
 from stream_app.evaluation.logs import JoinedBatch, JoinedLog, Reward
 from stream_app.evaluation.young_slates import allowing_for_missing, note_on_young
+from stream_app.plurals import counted
 from stream_app.policy.document import Policy
 from stream_app.policy.scopes import CORRECTION_MARK, PolicySet
 
@@ -124,32 +125,36 @@ def notes_on(log: JoinedLog, run: LogPass, maturity: Maturity) -> Iterable[str]:
     if run.young:
         yield note_on_young(maturity, run.young)
     for kind, count in log.faults.items():
-        yield f"{count:,} {kind} could not be read; the first at {log.first_faults[kind]}"
+        unread = counted(count, kind.removesuffix("s"))
+        yield f"{unread} could not be read; the first at {log.first_faults[kind]}"
     if log.first_unmatched:
         line, field = log.first_unmatched
         lacker = "no impression has" if field == "request_id" else "its request's slate lacks"
-        yield (
-            f"{log.unmatched:,} engagements match no item of these impressions, and are not "
-            f"counted (the first is at line {line}: {lacker} exactly its {field})"
-        )
+        what = "engagement[s] match[es|] no item of these impressions, and [is|are] not counted"
+        first = f"the first is at line {line}: {lacker} exactly its {field}"
+        yield f"{counted(log.unmatched, what)} ({first})"
     for count, what in (
         (
             log.repeated_engagements,
-            "repeated engagements were left out: they have the event_id of another or, without "
-            "one, its request, item, action and timestamp",
+            "repeated engagement[s] [was|were] left out: [it has|they have] the event_id of "
+            "another or, without one, its request, item, action and timestamp",
         ),
-        (log.without_value, "engagements have no value, or one of 0, and add nothing"),
-        (log.capped, "values were capped"),
-        (log.repeats, "repeated impressions were left out"),
+        (log.without_value, "engagement[s] [has|have] no value, or one of 0, and add[s|] nothing"),
+        (log.capped, "value[s] [was|were] capped"),
+        (log.repeats, "repeated impression[s] [was|were] left out"),
         (
             log.foreign,
-            "impressions of another ranker were left out: they log no ranks or pool sizes",
+            "impression[s] of another ranker [was|were] left out: [it logs|they log] no ranks or "
+            "pool sizes",
         ),
-        (run.uncovered, "slates were left out, as no target policy covers them"),
-        (run.other_size, "slates were evaluated at their logged size, which is not the target's"),
+        (run.uncovered, "slate[s] [was|were] left out, as no target policy covers [it|them]"),
+        (
+            run.other_size,
+            "slate[s] [was|were] evaluated at [its|their] logged size, which is not the target's",
+        ),
     ):
         if count:
-            yield f"{count:,} {what}"
+            yield counted(count, what)
 
 
 def check_action(log: JoinedLog, reward: Reward) -> None:

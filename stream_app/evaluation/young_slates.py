@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 from blending.evaluation.estimators import Evaluation, with_warning
 from blending.evaluation.maturity import Maturity
 from stream_app.durations import describe_duration
+from stream_app.plurals import counted
 
 # The missing share is itself a rough estimate, so intervals leave room for twice as much. Beyond
 # one standard error, its own error would matter too much.
@@ -33,10 +34,11 @@ def note_on_young(maturity: Maturity, young: int) -> str:
     end = datetime.fromtimestamp(0, UTC) + timedelta(seconds=maturity.end)
     age = maturity.end - maturity.cutoff
     when = f"less than {describe_duration(age)} before" if age >= 1 else "after"
-    return (
-        f"{young:,} slates were left out as too young for their engagements to have arrived: they "
-        f"were served {when} the log ends, at {end:%Y-%m-%d %H:%M:%S} UTC"
+    what = (
+        "slate[s] [was|were] left out as too young for [its|their] engagements to have arrived: "
+        "[it was|they were] served"
     )
+    return f"{counted(young, what)} {when} the log ends, at {end:%Y-%m-%d %H:%M:%S} UTC"
 
 
 def allowing_for_missing(result: Evaluation, maturity: Maturity) -> Evaluation:

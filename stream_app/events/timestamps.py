@@ -4,6 +4,7 @@ import re
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from email.utils import parsedate_to_datetime
+from functools import lru_cache
 from typing import Any
 
 from stream_app.events.fields import is_avro_union, union_value, wrong_value
@@ -42,6 +43,8 @@ def read_timestamp(value: Any, field: str = "timestamp") -> datetime | None:
     raise wrong_value(field, value, wanted)
 
 
+# Neighbouring records mostly have the same time.
+@lru_cache(maxsize=16)
 def from_milliseconds(milliseconds: int | None) -> datetime | None:
     """Return the time for milliseconds since 1970, or None if they are missing or out of range.
 

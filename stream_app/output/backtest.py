@@ -8,7 +8,8 @@ from stream_app.alerts.rules.budget_drift import MAX_MARKETS, MAX_MARKETS_IN_A_S
 from stream_app.durations import describe_duration
 from stream_app.events.alerts import Alert
 from stream_app.events.timestamps import from_seconds
-from stream_app.output.terminal import console, counted, printable, table
+from stream_app.output.terminal import console, printable, table
+from stream_app.plurals import counted
 
 _NAMES_SHOWN = 5
 # With this many slates at each time, the times are coarse, and the traffic is not merely sparse.

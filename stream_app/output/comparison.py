@@ -14,7 +14,8 @@ from rich.text import Text
 from stream_app.comparison.measures import Gain, Measures, Shares
 from stream_app.comparison.run import BLENDS, STRENGTHS, Comparison, Row
 from stream_app.output import plots
-from stream_app.output.terminal import console, counted, printable
+from stream_app.output.terminal import console, printable
+from stream_app.plurals import counted
 
 _WIDEST, _NARROWEST, _LONGEST_NAME = 100, 60, 30
 _LEGEND_CHARACTERS = 140

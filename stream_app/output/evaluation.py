@@ -8,7 +8,8 @@ from blending.evaluation.estimators import DEFAULT_ESTIMATOR, Estimate, Evaluati
 from blending.evaluation.logged import CannotEvaluate
 from stream_app.evaluation.logs import Reward
 from stream_app.output import plots
-from stream_app.output.terminal import console, counted, print_json, printable, table
+from stream_app.output.terminal import console, print_json, printable, table
+from stream_app.plurals import counted
 
 Figure = tuple[float, tuple[float, float]]
 

@@ -3,7 +3,8 @@
 from rich.console import Group
 from rich.text import Text
 
-from stream_app.output.terminal import counted, printable, table
+from stream_app.output.terminal import printable, table
+from stream_app.plurals import counted
 from stream_app.reports.experiment import ArmResult, Experiment, MetricLift
 
 _MISMATCHES = {

@@ -9,7 +9,8 @@ from rich.text import Text
 from stream_app.durations import describe_duration
 from stream_app.events.alerts import Alert
 from stream_app.events.silences import Silence
-from stream_app.output.terminal import console, counted, printable
+from stream_app.output.terminal import console, printable
+from stream_app.plurals import counted
 from stream_app.reports.silences import SilenceReport
 
 _ALERTS_SHOWN = 10

@@ -10,7 +10,8 @@ from stream_app.durations import describe_duration
 from stream_app.events.alerts import Alert
 from stream_app.output.experiment import experiment_view
 from stream_app.output.silences import silence_lines
-from stream_app.output.terminal import counted, printable, table
+from stream_app.output.terminal import printable, table
+from stream_app.plurals import counted
 from stream_app.policy.changes import describe_budget, describe_rules, percent
 from stream_app.reports.incidents import Incident, ended_incidents
 from stream_app.reports.status import (

@@ -24,11 +24,6 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def counted(count: int, noun: str) -> str:
-    """Return the count with its noun, as in "1 slate" or "2,000 slates"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def console(*, stderr: bool = False) -> Console:
     """Return a console that does not wrap piped output, so that grep finds whole rows."""
     is_terminal = (sys.stderr if stderr else sys.stdout).isatty()

@@ -9,10 +9,11 @@ import msgspec
 from stream_app.events.lookalikes import listed, printable
 from stream_app.policy.idle_rules import IdleRules, LoggedEffects, LoggedPolicy
 from stream_app.policy.scopes import EVERYWHERE, PolicySet
+from stream_app.sampling import Thinning
 
-# A stream is judged only after this many requests, and by one in so many of the later ones.
-_REQUESTS_TO_JUDGE, _OBSERVED_AT_FIRST, _OBSERVED_LATER = 100, 1000, 17
-_LONG_STREAM, _OBSERVED_IN_A_LONG_STREAM = 10_000, 101
+# A stream is judged only after this many requests.
+_REQUESTS_TO_JUDGE = 100
+_OBSERVED = Thinning(first=1000, later=17, at_last=101)
 _MAX_PLACES, _MAX_TYPES, _MAX_NOTES = 2000, 200, 40
 
 
@@ -54,9 +55,7 @@ class Coverage:
     def observe(self, impression: bytes) -> None:
         """Count the request behind an impression that slateblend has just written."""
         self._impressions += 1
-        is_sampled = self._is_stream and self._impressions > _OBSERVED_AT_FIRST
-        one_in = _OBSERVED_LATER if self._impressions < _LONG_STREAM else _OBSERVED_IN_A_LONG_STREAM
-        if not is_sampled or not self._impressions % one_in:
+        if not self._is_stream or _OBSERVED.takes(self._impressions):
             outline = _read_outline(impression)
             types = [name for name, size in outline.pool_sizes.items() if size]
             self.add(outline.surface, outline.market, types)

@@ -45,6 +45,18 @@ def corrected_version(policy: Policy, probabilities: Budget) -> str:
     return policy.version + CORRECTION_MARK + digest(dict(probabilities))
 
 
+class DrawnBy(NamedTuple):
+    """The shares that a slate is drawn by, and how its impression describes them."""
+
+    shares: Budget | None
+    applied: AppliedPolicy
+    applied_json: Raw
+
+    @classmethod
+    def of(cls, shares: Budget | None, applied: AppliedPolicy) -> "DrawnBy":
+        return cls(shares, applied, Raw(msgspec.json.encode(applied)))
+
+
 @dataclass(slots=True, eq=False)
 class Plan:
     """A policy prepared for serving, with everything that requests need computed in advance."""
@@ -56,12 +68,12 @@ class Plan:
     strategy: Strategy
     applied: AppliedPolicy
     arms: Mapping[str, "Plan"] = field(default_factory=dict)
-    applied_json: Raw = field(init=False)
+    drawn_by: DrawnBy = field(init=False)
     #: A size of 0 for each type of the budget.
     empty_pools: dict[str, int] = field(init=False)
 
     def __post_init__(self) -> None:
-        self.applied_json = Raw(msgspec.json.encode(self.applied))
+        self.drawn_by = DrawnBy.of(self.budget, self.applied)
         self.empty_pools = dict.fromkeys(self.applied.budget, 0)
 
     @classmethod

@@ -5,7 +5,7 @@ from typing import Any
 import msgspec
 from msgspec import UNSET, Raw, UnsetType
 
-from blending.pools import Pools
+from blending.pools import Pools, as_unbuilt, count_unscored
 from blending.randomness import RequestRandom
 from blending.slate import MAX_POSITIONS, Slate
 from blending.strategies.rules.eligible import Removed
@@ -24,7 +24,7 @@ from stream_app.events.timestamps import from_milliseconds
 from stream_app.limits import MAX_RECORD_BYTES
 from stream_app.policy.scopes import PolicySet
 from stream_app.serving.personalizer import Personalizer
-from stream_app.serving.pooling import count_unscored, pool_candidates
+from stream_app.serving.pooling import pool_candidates
 
 _encode = msgspec.json.Encoder().encode
 
@@ -68,20 +68,20 @@ def blend_record(
         raise LongSlate
     pools, removed, untyped = pool_candidates(request, plan, size)
     random = RequestRandom(seed, request.request_id)
-    shares, applied, ranker_version = plan.budget, plan.applied, None
-    if applied.personalize:
+    drawn_by, ranker_version = plan.drawn_by, None
+    if plan.applied.personalize:
         ranker_version = read_ranker_version(request)
         if personalizer is not None:
-            shares, applied = personalizer.shares_for(
+            drawn_by = personalizer.shares_for(
                 plan, pools, size, request.user_id, ranker_version, random
             )
-    slate = plan.strategy.draw(pools, shares, size, random)
+    slate = plan.strategy.draw(pools, drawn_by.shares, size, random)
 
     # The budget's types come first, and are listed even where the request has none of them.
     pool_sizes, expected_counts = plan.empty_pools | pools.sizes, None
     if slate.expected_counts is not None:
         expected_counts = dict.fromkeys(pool_sizes, 0.0) | slate.expected_counts  # type: ignore[operator]
-    logged_policy: Any = plan.applied_json if applied is plan.applied else applied
+    logged_policy: Any = drawn_by.applied_json
     impression = _encode(
         Impression(
             SCHEMA_VERSION,
@@ -126,7 +126,7 @@ def _items(slate: Slate[Candidate], pools: Pools[Candidate]) -> Any:
     """Return a list of `Item`s, or their JSON if the native core has read the candidates."""
     types, ranks = slate.content_types, slate.ranks
     propensities, steps = slate.propensities, slate.step_probabilities
-    if scanner and type(pools.ranked) is not list:
+    if scanner and as_unbuilt(pools.ranked) is not None:
         by_type = pools.by_type
         return Raw(
             scanner.encode_items(_encode, on_one_line, by_type, types, ranks, propensities, steps)

@@ -30,11 +30,11 @@ from blending.randomness import RequestRandom
 from blending.strategies.rules.page import MaxRun
 from stream_app.events.impressions import AppliedPolicy
 from stream_app.policy.document import digest
-from stream_app.policy.scopes import CORRECTION_MARK, Plan
+from stream_app.policy.scopes import CORRECTION_MARK, DrawnBy, Plan
 
 # Between two calls of `take_samples`. A segment without prices sends more, to get them sooner.
 _SAMPLES_WITH_PRICES, _SAMPLES_WITHOUT, _SAMPLES_IN_ALL = 100, 500, 2000
-_MAX_STREAMS = 5000
+_MAX_STREAMS, _RECENT_IN_ALL = 5000, 1000
 _BASES: tuple[Basis, ...] = "ranks", "scores"
 _NO_POOLS = [()] * MAX_TYPES
 
@@ -94,6 +94,8 @@ class _Stream:
     guard: PriceGuard
     applied: dict[Basis, AppliedPolicy]
     wants_samples: bool = True
+    #: By basis, own counts and strength.
+    recent: dict[tuple[Basis, tuple[int, ...], float], DrawnBy] = field(default_factory=dict)
 
 
 class Personalizer:
@@ -108,7 +110,7 @@ class Personalizer:
         self.counts = {"scores": 0, "ranks": 0, "budget": 0}
         self._lock = threading.Lock()
         self._buffers: dict[Segment, _Buffer] = {}
-        self._buffered = 0
+        self._buffered = self._recent = 0
         self._streams: dict[tuple[Plan, int, str | None, bool], _Stream] = {}
         self._guards: BoundedCache[tuple[Segment, int], PriceGuard] = BoundedCache(
             lambda key: PriceGuard(key[1]), lambda key, _: 600 + 64 * key[1], 8 * 2**20
@@ -122,7 +124,7 @@ class Personalizer:
         user_id: str | None,
         ranker_version: str | None,
         random: RequestRandom,
-    ) -> tuple[Budget | None, AppliedPolicy]:
+    ) -> DrawnBy:
         """Return the shares that a request is drawn by, and how its impression describes them.
 
         The plan must be personalised. In any doubt, the result is the plan's own shares.
@@ -149,21 +151,27 @@ class Personalizer:
                 choice = stream.guard.choose(counts, in_force.prices, in_force.score_limit)
             self.counts[choice[0] if choice else "budget"] += 1
         if choice is None:
-            return plan.budget, plan.applied
+            return plan.drawn_by
 
         basis, own = choice
         strength = usable_strength(plan.policy.personalize, own, by_type, size)
         if slots := plan.policy.slot_positions:
             length = min(size, len(pools.ranked))
             own = counts_with_slots(own, slot_counts(slots, by_type, length), length)
-        budget, probabilities = _SHARES[plan, own, strength]
-        return budget, replace(stream.applied[basis], probabilities=probabilities)
+        if (drawn_by := stream.recent.get(mix := (basis, own, strength))) is None:
+            budget, probabilities = _SHARES[plan, own, strength]
+            drawn_by = DrawnBy.of(
+                budget, replace(stream.applied[basis], probabilities=probabilities)
+            )
+            if self._recent < _RECENT_IN_ALL:
+                stream.recent[mix], self._recent = drawn_by, self._recent + 1
+        return drawn_by
 
     def take_samples(self) -> list[SampleChunk]:
         """Return the requests that were sampled since the last call."""
         with self._lock:
             buffers, self._buffers, self._buffered = self._buffers, {}, 0
-            self._streams = {}
+            self._streams, self._recent = {}, 0
         return [
             SampleChunk(
                 segment,

@@ -1,9 +1,6 @@
 """From a request's candidates to the pools that its policy may draw from."""
 
-from collections.abc import Sequence
-from typing import Any
-
-from blending.pools import Pools, build_pools
+from blending.pools import Pools, as_unbuilt, build_pools
 from blending.strategies.rules.eligible import (
     NOTHING_REMOVED,
     Removed,
@@ -23,11 +20,11 @@ def pool_candidates(
     Under `max_per_group`, the request must have been read with its groups. Raises InvalidRecord if
     no candidate has a type.
     """
-    candidates: Any = request.candidates
+    candidates, unbuilt = request.candidates, as_unbuilt(request.candidates)
     budget, shown, cap = plan.budget, request.shown, plan.policy.max_per_group
-    if type(candidates) is not list and not (cap and item_pins(plan.strategy, budget)):
+    if unbuilt is not None and not (cap and item_pins(plan.strategy, budget)):
         hidden = () if budget is None else budget.never_shown
-        by_type, ranked, sizes, as_shown, by_group = candidates.pools(hidden, shown, cap or 0)
+        by_type, ranked, sizes, as_shown, by_group = unbuilt.pools(hidden, shown, cap or 0)
         removed = Removed(as_shown, by_group) if as_shown or by_group else NOTHING_REMOVED
         return Pools(by_type, ranked, sizes, last_run(shown) if shown else None), removed, 0
     if cap is None and not shown:
@@ -37,13 +34,3 @@ def pool_candidates(
     if "" in pools.sizes or "" in removed.max_per_group:
         return pool_candidates(without_blank_types(request), plan, size)
     return pools, removed, request.untyped_candidates
-
-
-def count_unscored(ranked: Sequence[Candidate]) -> int:
-    """Return how many of these candidates, which are best first, have no score."""
-    if type(ranked) is not list:
-        count: int = ranked.unscored  # type: ignore[attr-defined]
-        return count
-    if not ranked or ranked[-1].score is not None:
-        return 0
-    return sum(candidate.score is None for candidate in ranked)

@@ -17,11 +17,9 @@ from stream_app.events.formats.values import too_large_as_json, without_unset_ze
 from stream_app.events.json_text import MAX_ENVELOPES, RecordDecoder, check_nesting
 from stream_app.events.lookalikes import listed
 from stream_app.limits import MAX_RECORD_BYTES
+from stream_app.sampling import Thinning
 
-# Every record is inspected at first, and later one in so many. The numbers are prime, so that
-# producers who take turns are all seen.
-_INSPECTED_AT_FIRST, _INSPECTED_LATER = 300, 101
-_LONG_STREAM, _INSPECTED_IN_A_LONG_STREAM = 10_000, 499
+_INSPECTED = Thinning(first=300, later=101, at_last=499)
 # To inspect a record, all of it is decoded, which for a large one takes much time and memory.
 _LARGE_BYTES, _LARGE_INSPECTED = 512 * 2**10, 3
 _RECORDS_TO_JUDGE_A_PATH = 200
@@ -64,8 +62,7 @@ class Translator:
                 Reason.INVALID_JSON, "the record is not JSON: it has no value (a tombstone)"
             )
         seen = self._seen[kind] + 1
-        one_in = _INSPECTED_LATER if seen < _LONG_STREAM else _INSPECTED_IN_A_LONG_STREAM
-        inspects = seen <= _INSPECTED_AT_FIRST or not seen % one_in
+        inspects = _INSPECTED.takes(seen)
         mapping, record = self._kinds.get(kind), None
         if self.schemas and (headers or payload[:1] != b"{"):
             record = self.schemas.decode(payload, headers, to_encode=not (mapping or inspects))

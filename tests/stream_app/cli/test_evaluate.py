@@ -59,7 +59,7 @@ def test_it_finds_the_truth_in_a_log_of_several_policies_with_repeats(logs, tmp_
     for words in (
         "is deterministic",
         "500 repeated",
-        "1 engagements match no",
+        "1 engagement matches no",
         "1 impressions of another ranker",
         "line 8502",
     ):

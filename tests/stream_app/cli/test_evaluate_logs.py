@@ -166,7 +166,7 @@ def test_an_impossible_impression_is_skipped_with_a_note(tmp_path, old, new, rea
     path.write_text(path.read_text().replace(old, new, 1))
     found = result(*command)
     assert found["slates"] == 499
-    assert found["notes"][0].startswith("1 impressions could not be read; the first at line 1: ")
+    assert found["notes"][0].startswith("1 impression could not be read; the first at line 1: ")
     assert reason in found["notes"][0]
 
 

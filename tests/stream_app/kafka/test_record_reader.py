@@ -80,3 +80,7 @@ def test_the_native_checksum_is_aiokafkas():
     data = random.Random(0).randbytes(100)
     for start, end in combinations(range(0, 100, 3), 2):
         assert record_reader._crc32c(memoryview(data)[start:end]) == crc_of(data[start:end])
+    # The checksum of a longer batch is put together from those of its parts.
+    data = random.Random(1).randbytes(80_000)
+    for length in (24_575, 24_576, 24_577, 49_152, 79_999):
+        assert record_reader._crc32c(memoryview(data)[1:][:length]) == crc_of(data[1:][:length])

@@ -32,6 +32,7 @@ POLICIES = [
             {"strategy": "even"},
             {"strategy": "even", "max_run": 2, "max_per_group": 2, "slots": {"3": "video"}},
             {"max_per_group": 1, "budget": BUDGET | {"news": 0}},
+            {"max_per_group": 5, "slate_size": 40},
             {"max_per_group": 1, "slots": {"0": {"item_id": "7"}, "2": "3"}},
             {"slots": {"1": {"item_id": "i5"}}, "propensity_matrix": True},
             {"strategy": "at_least", "protect": ["podcast"]},
@@ -52,6 +53,7 @@ TOKENS = [
     [] {} [1,] {"a"} {"a":1,} [[]] {"string":"music"} nul "score" "item_id" "content_type"
     "metadata" "group" "candidates" "shown" "sc\u006fre" "c\u0061ndidates" , : { } [ ] "'''.split(),
     b'" "', b'"\t"', b'"\x7f"', b'"\xff"', b'"mus\xc3"', b'"\xed\xa0\x80"', b"\0", b"\x0c", b"",
+    b"200", b"201", b'"0123456789abcde"', b'"0123456789abcdef"', b'"0123456789abcdef\\n"',
     *(b'"%b"' % (letter.encode() * count) for letter in "a\u00e9" for count in (128, 256, 257)),
     *(b"[" * depth + b"]" * depth for depth in range(60, 66)),
 ]  # fmt: skip
@@ -177,7 +179,9 @@ def test_damaged_records():
 
 def test_each_awkward_token_in_each_place():
     record = (
-        b'{"request_id":"r","context":1,"candidates":[{"item_id":"a","content_type":"music",'
+        b'{"request_id":"r","surface":"s","market":"m","user_id":"u","timestamp":1,"slate_size":2,'
+        b'"ranker_version":1,"shown":[{"item_id":"b","content_type":"music"}],'
+        b'"context":1,"candidates":[{"item_id":"a","content_type":"music",'
         b'"score":1,"metadata":1,"group":1,"other":1},{"item_id":"7","content_type":"video"}]}'
     )
     places = [at + 1 for at, byte in enumerate(record) if byte in b":,{["]
