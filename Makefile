@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: help demo test faults bench lint reference pin clean
+.PHONY: help demo test faults bytecode bench lint reference pin clean
 
 help:
 	@echo "make demo    watch the whole system run on embedded servers"
@@ -15,11 +15,15 @@ help:
 demo: .venv-demo/installed
 	@.venv-demo/bin/slateblend demo $(ARGS)
 
-test: .venv/installed
+test: bytecode
 	.venv/bin/pytest -m 'not faults' --numprocesses 3 --dist loadfile $(ARGS)
 
-faults: .venv/installed
+faults: bytecode
 	.venv/bin/pytest -m faults --numprocesses 3 --dist loadfile $(ARGS)
+
+# Under PYTHONDONTWRITEBYTECODE, each of the tests' many processes would compile the source again.
+bytecode: .venv/installed
+	@.venv/bin/python -m compileall -q blending stream_app
 
 bench: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks $(ARGS)

@@ -44,6 +44,9 @@ class Picks(msgspec.Struct, Generic[C], frozen=True, eq=False):
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Picks | list) and [*self] == [*other]
 
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
 
 class Slate(msgspec.Struct, Generic[C], frozen=True):
     """A drawn slate. Each list has one entry per filled position."""

@@ -57,8 +57,9 @@ static bool read_distribution(Supply *supply, PyObject *distributions, PyObject 
         supply->types[i]->probability = PyTuple_GET_ITEM(outcome, 1);
         supply->types[i]->log = PyFloat_AsDouble(PyTuple_GET_ITEM(outcome, 2));
         if (i && (edge = PyList_GetItem(edges, i - 1))) supply->edges[i - 1] = PyFloat_AsDouble(edge);
+        if (PyErr_Occurred()) return false;
     }
-    return !PyErr_Occurred();
+    return true;
 }
 
 static bool remove_type(Supply *supply, int place, PyObject *distributions) {
@@ -90,7 +91,10 @@ static PyObject *draw_positions(Supply *supply, PyObject *distributions, PyObjec
         for (int i = 0; i < supply->count - 1; i++) place += supply->edges[i] <= uniform;
         Type *type = supply->types[place];
         Py_ssize_t rank = type->taken++, cell = rank * length + position;
-        if (cell >= type->table.len / (Py_ssize_t)sizeof(double) && !mismatch()) goto done;
+        if (cell >= type->table.len / (Py_ssize_t)sizeof(double)) {
+            mismatch();
+            goto done;
+        }
         PyObject *row[] = {Py_NewRef(type->name), PyLong_FromSsize_t(rank),
                            PyFloat_FromDouble(((double *)type->table.buf)[cell]),
                            Py_NewRef(type->probability)};
@@ -113,7 +117,7 @@ static PyObject *sample(PyObject *Py_UNUSED(module), PyObject *args) {
                           &bytes, &distributions))
         return NULL;
     Py_ssize_t count = PyTuple_GET_SIZE(shares);
-    if ((count < 1 || count > MAX_TYPES) && !mismatch()) return NULL;
+    if (count < 1 || count > MAX_TYPES) return PyErr_Format(PyExc_ValueError, "%zd types", count);
     Type types[MAX_TYPES];
     Supply supply;
     supply.count = (int)count;

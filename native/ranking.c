@@ -33,6 +33,7 @@ typedef struct {
 } Ranking;
 
 static Ranking *new_ranking(Scanned *scanned, int capacity) {
+    /* The tree follows the keys, and has twice as many nodes. */
     Ranking *self = PyObject_NewVar(Ranking, &RankingType, 3 * capacity);
     if (self) {
         self->scanned = (Scanned *)Py_NewRef(scanned);
@@ -58,7 +59,7 @@ static Key key_at(Ranking *self, int rank) {
             tree[self->length + i] = self->keys[i];
             tree[self->length + i].leaf = self->length + i;
         }
-        for (int node = self->length - 1; node; node--) play(tree, node);
+        for (int node = self->length - 1; node > 0; node--) play(tree, node);
         self->keys[self->sorted++] = tree[1];
     }
     while (self->sorted <= rank) {

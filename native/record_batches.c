@@ -150,6 +150,7 @@ static Outcome add_record(Batch *batch, PyObject **fields) {
     put_varint(&out, body.length);
     Py_ssize_t end = out.length + body.length;
     if (batch->count && end >= batch->most_bytes) return FULL;
+    /* It grows eightfold, so that few of its bytes are ever moved. */
     if (end > PyBytes_GET_SIZE(batch->bytes)
         && _PyBytes_Resize(&batch->bytes, Py_MAX(end, Py_MIN(8 * end, batch->most_bytes))) < 0)
         return FAILED;
@@ -196,6 +197,7 @@ static PyObject *pack(PyObject *Py_UNUSED(module), PyObject *args) {
     }
     Py_DECREF(records);
     if (outcome == FAILED || PyErr_Occurred() || !batch.count) {
+        /* aiokafka's builder tries next, and raises its own error for what is truly wrong. */
         PyErr_Clear();
         Py_XDECREF(batch.bytes);
         Py_RETURN_NONE;

@@ -57,7 +57,7 @@ class DrawnBy(NamedTuple):
         return cls(shares, applied, Raw(msgspec.json.encode(applied)))
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(frozen=True, slots=True, eq=False)
 class Plan:
     """A policy prepared for serving, with everything that requests need computed in advance."""
 
@@ -73,8 +73,8 @@ class Plan:
     empty_pools: dict[str, int] = field(init=False)
 
     def __post_init__(self) -> None:
-        self.drawn_by = DrawnBy.of(self.budget, self.applied)
-        self.empty_pools = dict.fromkeys(self.applied.budget, 0)
+        object.__setattr__(self, "drawn_by", DrawnBy.of(self.budget, self.applied))
+        object.__setattr__(self, "empty_pools", dict.fromkeys(self.applied.budget, 0))
 
     @classmethod
     def of(cls, scope: str, whole: Policy, corrections: Corrections = _UNCORRECTED) -> "Plan":

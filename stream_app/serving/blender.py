@@ -81,7 +81,6 @@ def blend_record(
     pool_sizes, expected_counts = plan.empty_pools | pools.sizes, None
     if slate.expected_counts is not None:
         expected_counts = dict.fromkeys(pool_sizes, 0.0) | slate.expected_counts  # type: ignore[operator]
-    logged_policy: Any = drawn_by.applied_json
     impression = _encode(
         Impression(
             SCHEMA_VERSION,
@@ -91,7 +90,7 @@ def blend_record(
             request.user_id,
             request.timestamp or from_milliseconds(record_time_ms),
             size,
-            logged_policy,
+            drawn_by.applied_json,  # type: ignore[arg-type]
             pool_sizes,
             expected_counts,
             slate.log_probability,

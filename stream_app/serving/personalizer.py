@@ -34,7 +34,7 @@ from stream_app.policy.scopes import CORRECTION_MARK, DrawnBy, Plan
 
 # Between two calls of `take_samples`. A segment without prices sends more, to get them sooner.
 _SAMPLES_WITH_PRICES, _SAMPLES_WITHOUT, _SAMPLES_IN_ALL = 100, 500, 2000
-_MAX_STREAMS, _RECENT_IN_ALL = 5000, 1000
+_MAX_STREAMS, _MAX_KNOWN_MIXES = 5000, 1000
 _BASES: tuple[Basis, ...] = "ranks", "scores"
 _NO_POOLS = [()] * MAX_TYPES
 
@@ -95,7 +95,7 @@ class _Stream:
     applied: dict[Basis, AppliedPolicy]
     wants_samples: bool = True
     #: By basis, own counts and strength.
-    recent: dict[tuple[Basis, tuple[int, ...], float], DrawnBy] = field(default_factory=dict)
+    known_mixes: dict[tuple[Basis, tuple[int, ...], float], DrawnBy] = field(default_factory=dict)
 
 
 class Personalizer:
@@ -110,7 +110,7 @@ class Personalizer:
         self.counts = {"scores": 0, "ranks": 0, "budget": 0}
         self._lock = threading.Lock()
         self._buffers: dict[Segment, _Buffer] = {}
-        self._buffered = self._recent = 0
+        self._buffered = self._mix_count = 0
         self._streams: dict[tuple[Plan, int, str | None, bool], _Stream] = {}
         self._guards: BoundedCache[tuple[Segment, int], PriceGuard] = BoundedCache(
             lambda key: PriceGuard(key[1]), lambda key, _: 600 + 64 * key[1], 8 * 2**20
@@ -158,20 +158,20 @@ class Personalizer:
         if slots := plan.policy.slot_positions:
             length = min(size, len(pools.ranked))
             own = counts_with_slots(own, slot_counts(slots, by_type, length), length)
-        if (drawn_by := stream.recent.get(mix := (basis, own, strength))) is None:
+        if (drawn_by := stream.known_mixes.get(mix := (basis, own, strength))) is None:
             budget, probabilities = _SHARES[plan, own, strength]
             drawn_by = DrawnBy.of(
                 budget, replace(stream.applied[basis], probabilities=probabilities)
             )
-            if self._recent < _RECENT_IN_ALL:
-                stream.recent[mix], self._recent = drawn_by, self._recent + 1
+            if self._mix_count < _MAX_KNOWN_MIXES:
+                stream.known_mixes[mix], self._mix_count = drawn_by, self._mix_count + 1
         return drawn_by
 
     def take_samples(self) -> list[SampleChunk]:
         """Return the requests that were sampled since the last call."""
         with self._lock:
             buffers, self._buffers, self._buffered = self._buffers, {}, 0
-            self._streams, self._recent = {}, 0
+            self._streams, self._mix_count = {}, 0
         return [
             SampleChunk(
                 segment,

@@ -41,7 +41,7 @@ class _FrameProtocol(conn.AIOKafkaProtocol):  # type: ignore[misc]
     """Joins each response's chunks once, and passes only its size through the stream's buffer.
 
     The connection reads a size and then that many bytes, which it gets from here. Errors, the end
-    of the stream and a negative size reach it through the stream, as without this class.
+    of the stream and a negative size still reach it through the stream.
     """
 
     def __init__(self, closed: Any, reader: Any, **options: Any) -> None:
@@ -49,14 +49,20 @@ class _FrameProtocol(conn.AIOKafkaProtocol):  # type: ignore[misc]
         self._header, self._missing = b"", 0
         self._chunks: list[memoryview] = []
         self._frames: deque[bytes] = deque()
-        frames, read, wants_size = self._frames, reader.readexactly, False
+        frames, read, has_size = self._frames, reader.readexactly, False
 
         async def read_size_or_frame(count: int) -> bytes:
-            nonlocal wants_size
-            wants_size = not wants_size
-            return bytes(await read(count)) if wants_size or count < 0 else frames.popleft()
+            nonlocal has_size
+            is_frame, has_size = has_size and bool(frames), not has_size
+            return frames.popleft() if is_frame and count >= 0 else bytes(await read(count))
 
         reader.readexactly = read_size_or_frame
+
+    def eof_received(self) -> Any:
+        # The reader's error then says how much of a torn response came, and how much was expected.
+        super().data_received(b"".join([self._header, *self._chunks]))
+        self._header, self._chunks = b"", []
+        return super().eof_received()
 
     def data_received(self, data: bytes) -> None:
         rest = memoryview(data)

@@ -42,6 +42,7 @@ def offline(system, records):
     return slates(parsed_lines(system.run("blend", "-", "--budget", budget, stdin=lines).stdout))
 
 
+@pytest.mark.faults
 def test_mixed_formats_an_evolving_schema_and_an_outage_of_the_registry(system, registry):
     system.hset("*", {"budget": BUDGET})
     worker = system.start_worker("all")

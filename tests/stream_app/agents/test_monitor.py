@@ -39,6 +39,7 @@ def backtest(system, shared_data, ranker):
     return parsed_lines(system.run("backtest", log, "--budget=a=12,b=11,c=10,d=1", "--json").stdout)
 
 
+@pytest.mark.faults
 def test_the_random_rankers_log_sent_twice_with_its_clicks_first(system, shared_data):
     for _ in range(2):
         system.start_worker("monitor")
@@ -54,6 +55,7 @@ def test_the_random_rankers_log_sent_twice_with_its_clicks_first(system, shared_
     assert backtest(system, shared_data, "random") == []
 
 
+@pytest.mark.faults
 def test_the_bandits_log_raises_the_alerts_of_its_backtest(system, shared_data):
     def course(alerts):
         fields = "started_at", "ended_at", "content_type", "cause", "observed", "slates"

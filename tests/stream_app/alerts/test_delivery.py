@@ -94,6 +94,7 @@ def test_faults_are_retried_in_order_and_hold_up_no_other_receiver(system, inbox
         assert secret not in worker.log
 
 
+@pytest.mark.faults
 def test_pending_deliveries_survive_a_kill_and_go_out_once_among_several_workers(system, inbox):
     settings = {"resolve_seconds": 0, "webhook_url": inbox.url("hook")}
     inbox.answers["hook"] += [(503, {"Retry-After": formatdate(time.time() + 5, usegmt=True)})] * 99

@@ -30,6 +30,7 @@ def test_real_traffic_gets_the_known_shares(shared_data):
         assert abs(served - known) < 3 * (known * (100 - known) / 25_000) ** 0.5
 
 
+@pytest.mark.faults
 def test_a_file_larger_than_the_in_memory_cluster_keeps_loses_nothing():
     records = [request(f"r{n}", context="x" * 100_000) for n in range(300)]
     content = json_lines([*records, b"{oops"])

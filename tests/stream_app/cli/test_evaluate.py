@@ -60,7 +60,7 @@ def test_it_finds_the_truth_in_a_log_of_several_policies_with_repeats(logs, tmp_
         "is deterministic",
         "500 repeated",
         "1 engagement matches no",
-        "1 impressions of another ranker",
+        "1 impression of another ranker",
         "line 8502",
     ):
         assert words in notes

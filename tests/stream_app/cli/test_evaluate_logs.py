@@ -125,7 +125,7 @@ def test_equal_ids_are_told_apart_by_type_and_repeats_count_once(tmp_path):
     found = result(*command[:-2], "music=7,podcast=2,video=1", "--value")
     earned = {name: 1000 * each["estimate"] for name, each in found["by_type"].items()}
     assert earned == pytest.approx({"music": 1, "podcast": 110})
-    assert {"2 repeated engagements", "1 engagements match", "1 engagements have"} <= {
+    assert {"2 repeated engagements", "1 engagement matches", "1 engagement has"} <= {
         " ".join(note.split()[:3]) for note in found["notes"]
     }
 

@@ -61,7 +61,7 @@ def test_native_batches_are_aiokafkas():
     "unusual",
     [
         Outgoing(bytearray(b"value")),
-        Outgoing(b"", headers=[("name", bytearray(1))]),
+        Outgoing(b"", headers={("name", b"")}),
         Outgoing(b"", time_ms=-5),
         Outgoing(b"", time_ms=2**62 + 1),
     ],
@@ -97,16 +97,16 @@ async def frames_from(chunks):
             await asyncio.sleep(0)
     protocol.eof_received()
     (error,) = await asyncio.gather(reading, return_exceptions=True)
-    return frames, type(error)
+    return frames, str(error)
 
 
 @pytest.mark.parametrize(
     ("tail", "error"),
     [
-        (b"", asyncio.IncompleteReadError),
-        (b"\0\0", asyncio.IncompleteReadError),
-        (b"\0\0\0\x09torn", asyncio.IncompleteReadError),
-        (b"\xff\xff\xff\xf0garbage", ValueError),
+        (b"", "0 bytes read on a total of 4 expected bytes"),
+        (b"\0\0", "2 bytes read on a total of 4 expected bytes"),
+        (b"\0\0\0\x09torn", "4 bytes read on a total of 9 expected bytes"),
+        (b"\xff\xff\xff\xf0garbage", "readexactly size can not be less than zero"),
     ],
 )
 def test_responses_come_whole_however_the_stream_is_cut(tail, error):

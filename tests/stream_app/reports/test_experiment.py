@@ -85,6 +85,7 @@ def test_under_at_least_only_a_protected_types_shortfall_alerts(monitor):
     assert monitor.evaluate() == [("firing", "budget_drift", "podcast", "supply")]
 
 
+@pytest.mark.faults
 def test_every_strategy_runs_through_the_worker_and_the_lifts_are_those_of_the_log(
     system, tmp_path
 ):

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import pytest
 
-from stream_app.events.candidates import scan_request
+from stream_app.events.candidates import CandidatesEvent, _UsualEnvelope, scan_request
 from stream_app.events.dead_letters import InvalidRecord
 from stream_app.policy.document import policy_from
 from stream_app.policy.scopes import PolicySet
@@ -192,6 +192,11 @@ def test_each_awkward_token_in_each_place():
     ]
     payloads += [payload.replace(b'"7"', b"7") for payload in payloads]
     assert compare([(p, policies) for p in payloads for policies in POLICIES[1:6:4]]) > 0.05
+
+
+def test_a_scanned_record_has_every_field_of_the_event():
+    fields = {*_UsualEnvelope.__struct_fields__, "candidates"}
+    assert fields == set(CandidatesEvent.__struct_fields__)
 
 
 def test_scores_have_the_bits_that_python_reads():

@@ -105,7 +105,9 @@ def test_at_0_and_under_other_strategies_the_bytes_are_unchanged():
     for record in traffic(20, ranker_version={"not": "an id"}):
         plain = blender().blend(encoded(record)).impression
         assert blender(personalize=0).blend(encoded(record)).impression == plain
-        scored = json.loads(blender(personalize=1, strategy="score").blend(encoded(record))[1])
+        scored = json.loads(
+            blender(personalize=1, strategy="score").blend(encoded(record)).impression
+        )
         assert "personalize" not in scored["policy"]
     assert json.loads(blender(personalize=1).blend(encoded(record))[1])["ranker_version"]
 

@@ -42,8 +42,9 @@ def test_format_1_stays_readable():
     frame = bytes.fromhex(
         "ff5342fe1a000000b03dfd3711e68c1d94c4027b7dc401729192ab7472616365706172656e74c4017407"
     )
-    ((value, key, headers, time_ms),), _ = unpack_frames(frame)
-    assert (value, key, list(headers), time_ms) == (b"{}", b"r", [("traceparent", b"t")], 7)
+    (record,), _ = unpack_frames(frame)
+    assert record == Outgoing(b"{}", b"r", [("traceparent", b"t")], 7)
+    assert pack_frame(record) == frame
 
 
 def test_a_last_record_torn_anywhere_costs_only_itself():
