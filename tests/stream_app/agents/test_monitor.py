@@ -3,6 +3,7 @@ import json
 import signal
 
 import jsonschema
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 

@@ -109,7 +109,7 @@ def test_at_0_and_under_other_strategies_the_bytes_are_unchanged():
             blender(personalize=1, strategy="score").blend(encoded(record)).impression
         )
         assert "personalize" not in scored["policy"]
-    assert json.loads(blender(personalize=1).blend(encoded(record))[1])["ranker_version"]
+    assert json.loads(blender(personalize=1).blend(encoded(record)).impression)["ranker_version"]
 
 
 @pytest.mark.parametrize(
