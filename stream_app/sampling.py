@@ -16,7 +16,9 @@ class Thinning:
     later: int
     at_last: int
 
-    def takes(self, number: int) -> bool:
-        """Return whether to look at the stream's record with this number, counted from 1."""
+    def next_after(self, number: int) -> int:
+        """Return the number of the next record to look at. Records are counted from 1."""
+        if number < self.first:
+            return number + 1
         one_in = self.later if number < _LONG_STREAM else self.at_last
-        return not number % one_in or number <= self.first
+        return number + one_in - number % one_in

@@ -46,7 +46,7 @@ class Coverage:
     def __init__(self, *, is_stream: bool = False) -> None:
         self._is_stream = is_stream
         self._places: dict[tuple[str, str | None], _Traffic] = {}
-        self._impressions = self._requests = 0
+        self._impressions = self._next_observed = self._requests = 0
         self._judged: tuple[int, PolicySet] | None = None
         self._is_complete = True
         self._said: set[object] = set()
@@ -55,7 +55,9 @@ class Coverage:
     def observe(self, impression: bytes) -> None:
         """Count the request behind an impression that slateblend has just written."""
         self._impressions += 1
-        if not self._is_stream or _OBSERVED.takes(self._impressions):
+        if self._impressions >= self._next_observed:
+            if self._is_stream:
+                self._next_observed = _OBSERVED.next_after(self._impressions)
             outline = _read_outline(impression)
             types = [name for name, size in outline.pool_sizes.items() if size]
             self.add(outline.surface, outline.market, types)

@@ -1,6 +1,6 @@
 """The one way in for records that may be in another format, or have other field names."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -47,7 +47,8 @@ class Translator:
         self.left_out: Counter[str] = Counter()
         self._kinds = mapping.kinds if mapping else {}
         self._misreads = Misreads()
-        self._seen: Counter[str] = Counter()
+        self._seen: defaultdict[str, int] = defaultdict(int)
+        self._next_inspected: defaultdict[str, int] = defaultdict(int)
         self._first_left_out: dict[str, str] = {}
 
     def to_json(
@@ -62,11 +63,13 @@ class Translator:
                 Reason.INVALID_JSON, "the record is not JSON: it has no value (a tombstone)"
             )
         seen = self._seen[kind] + 1
-        inspects = _INSPECTED.takes(seen)
+        inspects = seen >= self._next_inspected[kind]
         mapping, record = self._kinds.get(kind), None
         if self.schemas and (headers or payload[:1] != b"{"):
             record = self.schemas.decode(payload, headers, to_encode=not (mapping or inspects))
         self._seen[kind] = seen
+        if inspects:
+            self._next_inspected[kind] = _INSPECTED.next_after(seen)
         if record is not None:
             return self._translate(kind, record, mapping, inspects)
         if not (mapping or inspects) or _is_own(kind, payload):
