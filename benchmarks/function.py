@@ -14,6 +14,7 @@ from stream_app.events.dead_letters import InvalidRecord
 from stream_app.policy.document import policy_from
 from stream_app.policy.scopes import PolicySet
 from stream_app.serving.blender import blend_record
+from stream_app.serving.offline import OfflineBlender
 
 ROUNDS = 9
 TIME = "2026-03-01T12:00:00Z"
@@ -42,6 +43,16 @@ def _blending(policies: PolicySet = POLICIES) -> Callable[[bytes], object]:
 
 def _under(budget: dict[str, float], **fields: object) -> Callable[[bytes], object]:
     return _blending(PolicySet({"*": policy_from({"budget": budget, **fields})}))
+
+
+def _personalised(payloads: list[bytes]) -> Callable[[bytes], object]:
+    """Under `even`, with the prices that these requests have taught."""
+    policy = policy_from({"budget": BUDGET, "strategy": "even", "personalize": 1})
+    learnt = OfflineBlender(PolicySet({"*": policy}), "0")
+    for payload in payloads:
+        learnt.blend(payload)
+    assert learnt.personalizer.counts["scores"], "no prices were learnt"
+    return lambda payload: blend_record(payload, learnt.policies, "0", None, learnt.personalizer)
 
 
 def _many(pools: dict[str, int] = POOLS, count: int = 1000, **fields: object) -> list[bytes]:
@@ -86,9 +97,16 @@ def run() -> None:
         """Each scope has a budget of its own."""
         return _blending(scopes), [request(seed=n, surface=f"s{n % count}") for n in range(10_000)]
 
+    decode = msgspec.json.Decoder(_Request).decode
+    few = _many({name: size // 5 for name, size in POOLS.items()})
+    thousand = _many({name: 10 * size for name, size in POOLS.items()}, 200)
     times = _microseconds(
         {
-            "decode": (msgspec.json.Decoder(_Request).decode, usual),
+            "decode": (decode, usual),
+            "decode 20": (decode, few),
+            "20 candidates": (_blending(), few),
+            "decode 1,000": (decode, thousand),
+            "personalised": (_personalised(usual), usual),
             "usual": (_blending(), usual),
             "numeric ids": (
                 _blending(),
@@ -100,7 +118,7 @@ def run() -> None:
             "even full": (_under(eight, strategy="even"), full),
             "even varying": (_under(eight, strategy="even"), varying),
             "even 30 types": (_under(thirty, strategy="even"), wide),
-            "1,000 candidates": (_blending(), _many({t: 10 * n for t, n in POOLS.items()}, 200)),
+            "1,000 candidates": (_blending(), thousand),
             "300 candidates": (_blending(), _many(deep, 300)),
             "100 positions": (_blending(), _many(deep, 300, slate_size=100)),
             "30 types": (_under(thirty), wide),
@@ -111,6 +129,9 @@ def run() -> None:
     report.row("CPU", times["usual"], " µs")
     for label, above, below, target in (
         ("Against decoding alone", "usual", "decode", "≤ 3, aim 1.7"),
+        ("The same, with 20 candidates", "20 candidates", "decode 20", ""),
+        ("The same, with 1,000 candidates", "1,000 candidates", "decode 1,000", ""),
+        ("The same, under `even` with `personalize`", "personalised", "decode", ""),
         ("Numeric ids, against strings", "numeric ids", "usual", ""),
         (
             "Varying short pools and a cold cache, against full pools",

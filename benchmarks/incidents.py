@@ -12,7 +12,8 @@ from stream_app.alerts.tracker import AlertTracker
 from stream_app.config.settings import Settings
 from stream_app.policy.scopes import PolicySet
 from stream_app.store.corrections import published_hold_states
-from stream_app.store.tallies.evidence import EVENT, Evidence, SlateCounts, SlateGroup
+from stream_app.store.tallies.evidence import Evidence
+from stream_app.store.tallies.slate_groups import EVENT, SlateCounts, SlateGroup
 from tests import sessions
 from tests.samples import BUDGET
 from tests.sessions import HOUR, MINUTE, START

@@ -1,24 +1,28 @@
 """From a request being produced until the broker has its impression."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from datetime import datetime
 from functools import partial
 
 import msgspec
 import numpy as np
+import psutil
 from confluent_kafka import Consumer, TopicPartition
 
 from benchmarks import report
 from benchmarks.programs import JVM_WARM_UP, kafka_streams
 from benchmarks.rig import PARTITIONS, Rig, fill, impressions_written, measure, start
-from benchmarks.workload import requests
+from benchmarks.workload import BUDGET, requests
 from tests.system import COMMAND, System
 from tests.waiting import wait_until
 
 SECONDS = 6
 FULL_LOAD_RECORDS = 60_000
+USUAL, _USUAL_TITLE = 100, "100 candidates"
+# By the number of candidates: the backlog from which a program's full load is found.
+_OTHER_BACKLOGS = {20: 60_000, 1000: 8000}
 LONE_REQUESTS_PER_SECOND = 20
 
 
@@ -38,12 +42,12 @@ def warmed_up(rig: Rig, command: list[str], warm_up: int) -> Iterator[tuple[Syst
         yield system, full_load
 
 
-def milliseconds(system: System, per_second: float) -> list[float]:
+def milliseconds(system: System, per_second: float, candidates: int = USUAL) -> list[float]:
     """A request is stamped with the time at which it was due, so a stall delays no measurement."""
     before, count = system.end_offsets("impressions"), int(per_second * SECONDS)
     producer = system.producer(**{"linger.ms": 5 if per_second > 200 else 0})
     producer.list_topics(system.topic("candidates"))
-    payloads, begins = list(requests(count)), time.time() + 0.5
+    payloads, begins = list(requests(count, candidates)), time.time() + 0.5
     for number, payload in enumerate(payloads):
         due = begins + number / per_second
         if (early := due - time.time()) > 0:
@@ -65,20 +69,71 @@ def milliseconds(system: System, per_second: float) -> list[float]:
     return [appended - due * 1000 for due, appended in times if due >= begins + 1]
 
 
+def _full_load(system: System, candidates: int) -> float:
+    """Return the events a second of a warm program, which is stopped while its backlog grows."""
+    records, before = _OTHER_BACKLOGS.get(candidates, 30_000), impressions_written(system)
+    payloads, process = (
+        [*requests(records, candidates)],
+        psutil.Process(system.workers[0].process.pid),
+    )
+    process.suspend()
+    fill(system, payloads)
+    process.resume()
+
+    def done() -> int:
+        return impressions_written(system) - before
+
+    full_load = measure([process], done, records, records // 10).per_second
+    wait_until(lambda: done() >= records, "the backlog's end")
+    return full_load
+
+
+def _compare(
+    title: str, systems: Sequence[System], loads: Iterable[float], rounds: int, candidates: int
+) -> None:
+    load = min(loads) / 2
+    p99 = [
+        [float(np.percentile(milliseconds(system, load, candidates), 99)) for system in systems]
+        for _ in range(1 + rounds)
+    ]
+    ours, theirs = zip(*p99[1:], strict=True)
+    report.row(f"{title}: p99 at {load:,.0f} a second", ours, " ms")
+    report.ratio("Against Kafka Streams", ours, theirs, "≤ 1.5, aim 1" * (title == _USUAL_TITLE))
+
+
 def run(rig: Rig, rounds: int) -> None:
     with ExitStack() as stack:
         (ours, our_load), (theirs, their_load) = (
             stack.enter_context(warmed_up(rig, command, JVM_WARM_UP))
             for command in (COMMAND, kafka_streams(linger_ms=0))
         )
-        load = min(our_load, their_load) / 2
-        p99 = [
-            [float(np.percentile(milliseconds(system, load), 99)) for system in (ours, theirs)]
-            for _ in range(1 + rounds)
-        ]
-        our_p99, their_p99 = zip(*p99[1:], strict=True)
+        both = ours, theirs
         report.heading("Latency")
-        report.row(f"p99 at half load ({load:,.0f} a second)", our_p99, " ms")
-        report.ratio("Against Kafka Streams", our_p99, their_p99, "≤ 1.5, aim 1")
+        _compare(_USUAL_TITLE, both, (our_load, their_load), rounds, USUAL)
         for system, label in ((ours, "A lone request"), (theirs, "The same, Kafka Streams")):
             report.row(label, milliseconds(system, LONE_REQUESTS_PER_SECOND), " ms")
+        for size in _OTHER_BACKLOGS:
+            loads = [_full_load(system, size) for system in both]
+            _compare(f"{size:,} candidates", both, loads, rounds, size)
+
+        # The prices outlast the monitor that has learnt them, which would compete for the cores.
+        ours.hset("*", {"budget": BUDGET, "strategy": "even", "personalize": 1})
+        monitor = ours.start_worker("monitor")
+        wait_until(lambda: _is_priced(ours), "the first prices", seconds=300)
+        monitor.process.kill()
+        loads = [_full_load(ours, USUAL), their_load]
+        _compare("`even` with `personalize`", both, loads, rounds, USUAL)
+        assert _is_priced(ours), "the prices have lapsed"
+
+
+def _is_priced(system: System) -> bool:
+    """Send some requests, and return whether most of them were personalised."""
+
+    def priced() -> float:
+        metrics = system.workers[0].http("/metrics")
+        return metrics.total("personalize_requests_total", priced_by="scores")
+
+    before, written = priced(), impressions_written(system)
+    fill(system, requests(500))
+    wait_until(lambda: impressions_written(system) >= written + 500, "the impressions")
+    return priced() - before > 400

@@ -17,8 +17,8 @@ from stream_app.events.dead_letters import Reason
 from stream_app.policy.scopes import PolicySet
 from stream_app.serving.personalizer import PricesInForce, Segment
 from stream_app.store.prices import PriceState
-from stream_app.store.tallies.evidence import SlateCounts
 from stream_app.store.tallies.layout import OTHER
+from stream_app.store.tallies.slate_groups import SlateCounts
 
 MAX_EXPOSURE_SERIES = 2000
 

@@ -21,7 +21,8 @@ from stream_app.events.served import ServedSlate
 from stream_app.policy.attribution import attribute
 from stream_app.policy.scopes import EVERYWHERE, PolicySet
 from stream_app.store.corrections import published_hold_states
-from stream_app.store.tallies.evidence import Evidence, SlateCounts, SlateGroup, voter_of
+from stream_app.store.tallies.evidence import Evidence
+from stream_app.store.tallies.slate_groups import SlateCounts, SlateGroup, voter_of
 
 _LONG_AFTER_SECONDS = 3600
 

@@ -34,7 +34,8 @@ from stream_app.store.client.connection import Keyspace
 from stream_app.store.data_faults import FaultStore
 from stream_app.store.policies.watcher import PolicyWatcher
 from stream_app.store.silence_copy import RestoringSilenceStore
-from stream_app.store.tallies.evidence import SlateCounts, read_evidence
+from stream_app.store.tallies.evidence import read_evidence
+from stream_app.store.tallies.slate_groups import SlateCounts
 from stream_app.store.tallies.writer import TallyWriter
 
 Partitions = Callable[[], Sequence[tuple[str, int]]]

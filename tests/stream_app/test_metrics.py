@@ -10,7 +10,7 @@ from stream_app.policy.document import policy_from
 from stream_app.policy.scopes import PolicySet
 from stream_app.serving.personalizer import PricesInForce, Segment
 from stream_app.store.prices import PriceState
-from stream_app.store.tallies.evidence import SlateCounts, SlateGroup
+from stream_app.store.tallies.slate_groups import SlateCounts, SlateGroup
 from tests.http import Answer
 from tests.samples import BUDGET, request, served
 from tests.waiting import wait_until

@@ -14,7 +14,8 @@ from blending.drift.served import Served, band
 from blending.drift.viewed import Viewed
 from blending.portable import Floats
 from stream_app.policy.document import Policy
-from stream_app.store.tallies.evidence import EVENT, SlateCounts, Views, renumber_markets
+from stream_app.store.tallies.evidence import Views
+from stream_app.store.tallies.slate_groups import EVENT, SlateCounts, renumber_markets
 
 # The tests hold some 700 bytes for each slate and type. These bound how many they take at once.
 _CELLS_AT_ONCE = 20_000

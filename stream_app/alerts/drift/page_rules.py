@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from blending.control.rule_gaps import FIGURES, RULES, Rule, rule_gaps
 from blending.drift.episodes import Finding
 from blending.portable import Floats
-from stream_app.store.tallies.evidence import SlateCounts
+from stream_app.store.tallies.slate_groups import SlateCounts
 
 _SLATES_KEPT, _SLATES_USED = 4000, 500
 _MAX_BYTES = 16 * 2**20

@@ -32,7 +32,8 @@ from stream_app.alerts.rules.rule import RuleContext
 from stream_app.alerts.tracker import AlertTracker
 from stream_app.store.alerts import Table
 from stream_app.store.corrections import HoldState
-from stream_app.store.tallies.evidence import SlateCounts, Views
+from stream_app.store.tallies.evidence import Views
+from stream_app.store.tallies.slate_groups import SlateCounts
 
 MAX_MARKETS_IN_A_SCOPE, MAX_MARKETS = 250, 2000
 #: Why a slate was not judged: it came too late, or its market is over a cap and has no tests.

@@ -20,7 +20,7 @@ from stream_app.policy.attribution import Attribution, attribute
 from stream_app.policy.scopes import PolicySet
 from stream_app.store.tallies import layout
 from stream_app.store.tallies.caps import Caps
-from stream_app.store.tallies.evidence import BatchEvidence, SlateGroup, voter_of
+from stream_app.store.tallies.evidence import BatchEvidence
 from stream_app.store.tallies.layout import (
     ENGAGEMENT,
     ITEM,
@@ -40,6 +40,7 @@ from stream_app.store.tallies.scripts import (
     CountArguments,
     Mark,
 )
+from stream_app.store.tallies.slate_groups import SlateGroup, voter_of
 
 _TIMES_SAMPLED = 9
 
