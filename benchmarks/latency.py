@@ -45,7 +45,8 @@ def warmed_up(rig: Rig, command: list[str], warm_up: int) -> Iterator[tuple[Syst
 def milliseconds(system: System, per_second: float, candidates: int = USUAL) -> list[float]:
     """A request is stamped with the time at which it was due, so a stall delays no measurement."""
     before, count = system.end_offsets("impressions"), int(per_second * SECONDS)
-    producer = system.producer(**{"linger.ms": 5 if per_second > 200 else 0})
+    unbounded = {"queue.buffering.max.messages": 0, "queue.buffering.max.kbytes": 2**22}
+    producer = system.producer(**{"linger.ms": 5 if per_second > 200 else 0}, **unbounded)
     producer.list_topics(system.topic("candidates"))
     payloads, begins = list(requests(count, candidates)), time.time() + 0.5
     for number, payload in enumerate(payloads):
