@@ -119,6 +119,7 @@ def run(rig: Rig, rounds: int) -> None:
 
         # The prices outlast the monitor that has learnt them, which would compete for the cores.
         ours.hset("*", {"budget": BUDGET, "strategy": "even", "personalize": 1})
+        ours.settings["hold_lapse_seconds"] = 3600
         monitor = ours.start_worker("monitor")
         wait_until(lambda: _is_priced(ours), "the first prices", seconds=300)
         monitor.process.kill()
