@@ -33,6 +33,8 @@ class Allotment(NamedTuple):
     edges: list[float]
     # For each type, its count in each outcome.
     counts: Mapping[str, tuple[int, ...]]
+    # The counts of the types that have the same in every outcome.
+    certain_counts: Mapping[str, int]
     tables: PropensityTables
     # What `outcome` has returned so far.
     known: dict[int, tuple[list[str], float]]
@@ -58,6 +60,7 @@ def _allot(supply: Supply) -> Allotment:
     by_type = dict(zip((name for name, _ in shares), quotas, strict=True))
     return Allotment(
         *roundings(by_type),
+        {name: quota // UNITS for name, quota in by_type.items() if not quota % UNITS},
         PropensityTables(
             MappingProxyType({name: _TABLES[quota, length] for name, quota in by_type.items()}),
             MappingProxyType({name: quota / UNITS for name, quota in by_type.items()}),

@@ -43,7 +43,7 @@ class Even:
         unplaced, taken, counts = [*in_order], dict.fromkeys(allotment.counts, 0), allotment.counts
         # The items above do not reveal which outcome was drawn, so a step probability averages over
         # all outcomes that are still possible. The weights are integers, so this is exact.
-        weights, total = allotment.weights, UNITS
+        weights, total, certain = allotment.weights, UNITS, allotment.certain_counts
         for position, uniform in enumerate(uniforms):
             left = length - position
             name = unplaced.pop(int(uniform * left) if uniform < 1 else -1)
@@ -52,8 +52,8 @@ class Even:
             content_types.append(name)
             ranks.append(rank)
             propensities.append(tables[name].item(rank, position))
-            if len(weights) == 1:
-                steps.append((counts[name][0] - rank) / left)
+            if name in certain:
+                steps.append((certain[name] - rank) / left)
                 continue
             weights = [w * (n - rank) for w, n in zip(weights, counts[name])]  # noqa: B905
             before, total = total, sum(weights)
