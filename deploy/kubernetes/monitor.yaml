@@ -43,7 +43,7 @@ spec:
           # A worker uses at most one core, so a CPU limit would only add latency.
           resources:
             requests: {cpu: "1", memory: 384Mi}
-            limits: {memory: 1Gi}
+            limits: {memory: 512Mi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
