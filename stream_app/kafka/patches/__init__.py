@@ -1,7 +1,8 @@
 """Every use of aiokafka's private parts, which is why its minor version is pinned.
 
 `install` works around defects of aiokafka for the whole process. internals.py reads what its
-public interface does not show, and requests.py sends the requests that it lacks.
+public interface does not show, requests.py sends the requests that it lacks, and record_writer.py
+builds its batches.
 """
 
 from stream_app.kafka.patches import (
