@@ -73,10 +73,8 @@ def milliseconds(system: System, per_second: float, candidates: int = USUAL) -> 
 def _full_load(system: System, candidates: int) -> float:
     """Return the events a second of a warm program, which is stopped while its backlog grows."""
     records, before = _OTHER_BACKLOGS.get(candidates, 30_000), impressions_written(system)
-    payloads, process = (
-        [*requests(records, candidates)],
-        psutil.Process(system.workers[0].process.pid),
-    )
+    payloads = [*requests(records, candidates)]
+    process = psutil.Process(system.workers[0].process.pid)
     process.suspend()
     fill(system, payloads)
     process.resume()

@@ -9,6 +9,7 @@ from stream_app.kafka.cluster import MAX_MESSAGE_BYTES
 from stream_app.kafka.survey import TopicDescription, survey
 from stream_app.kafka.transactions import REMEDY
 from stream_app.limits import MAX_RECORD_BYTES
+from stream_app.plurals import counted
 
 _SAFE_REPLICAS = 3
 _NOT_TOLD = "the broker does not say"
@@ -25,7 +26,7 @@ async def check_kafka(settings: Settings) -> dict[str, list[CheckResult]]:
         found = await survey(settings, [settings.topic(kind) for kind in TOPIC_KINDS], groups)
     except UserError as error:
         return {"kafka": [fault(error)]}
-    brokers = f"{found.brokers} broker{'s' * (found.brokers != 1)}"
+    brokers = counted(found.brokers, "broker")
     kafka = [ok(f"{brokers} behind {settings.kafka_brokers}, over {settings.kafka_protocol}")]
     for group, may_join in found.may_join.items():
         if may_join is False:

@@ -76,7 +76,7 @@ class RecordDecoder(Generic[T]):
         This is the fast path. The caller must still call `check_nesting`, which is cheaper once the
         number of objects is known.
         """
-        if payload is None or not is_utf8_record(payload):
+        if payload is None or not _is_utf8_record(payload):
             return None
         try:
             return self._decode(payload)
@@ -115,7 +115,7 @@ class RecordDecoder(Generic[T]):
 _any_json = RecordDecoder(Raw)
 
 
-def is_utf8_record(payload: bytes) -> bool:
+def _is_utf8_record(payload: bytes) -> bool:
     """Return whether the bytes are UTF-8, and within the limit of a record's size."""
     try:
         return len(payload) <= MAX_RECORD_BYTES and bool(payload.isascii() or payload.decode())

@@ -6,6 +6,7 @@ from collections.abc import Collection
 
 from stream_app.events.dead_letters import InvalidRecord, dead_letter
 from stream_app.files.records import FileRecord
+from stream_app.plurals import counted
 
 _NAMES_LISTED, _CHARACTERS_SHOWN = 12, 40
 
@@ -53,8 +54,7 @@ class Remarks:
 
     def say_counts(self) -> None:
         for (template, noun), (count, first) in self._counts.items():
-            counted = f"{count:,} {noun}{'s' * (count > 1)}"
-            self.note(f"{self.name}: {template.format(counted)} (first at {first})")
+            self.note(f"{self.name}: {template.format(counted(count, noun))} (first at {first})")
 
     def reject(self, error: InvalidRecord, record: FileRecord) -> None:
         """Print a record's dead letter, with its line and, in a folder, the name of its part."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import msgspec
 
 from stream_app.events.lookalikes import listed, printable
+from stream_app.plurals import counted
 from stream_app.policy.idle_rules import IdleRules, LoggedEffects, LoggedPolicy
 from stream_app.policy.scopes import EVERYWHERE, PolicySet
 from stream_app.sampling import Thinning
@@ -115,7 +116,7 @@ class Coverage:
                 yield (
                     (scope, *absent),
                     f"{budget} names {listed(absent)}, which no candidate has in "
-                    f"{_requests(traffic.requests)}; the types seen are "
+                    f"{counted(traffic.requests, 'request')}; the types seen are "
                     f"{listed(sorted(traffic.types))}{_suggestion(close)}",
                 )
 
@@ -142,8 +143,8 @@ class Coverage:
             yield (
                 close or "scopes",
                 f"the scope {listed([close[0]] if close else idle)} matches nothing in "
-                f"{_requests(requests)}, while the surface {listed(sorted(stray))} is {fate}"
-                f"{_suggestion(close)}",
+                f"{counted(requests, 'request')}, while the surface {listed(sorted(stray))} is "
+                f"{fate}{_suggestion(close)}",
             )
 
     def _has_enough(self, requests: int) -> bool:
@@ -160,7 +161,3 @@ def _closest(written: list[str], seen: set[str]) -> tuple[str, str] | None:
 
 def _suggestion(close: tuple[str, str] | None) -> str:
     return f": should {printable(close[0])} be {printable(close[1])}?" if close else ""
-
-
-def _requests(count: int) -> str:
-    return f"{count:,} request{'s' * (count != 1)}"

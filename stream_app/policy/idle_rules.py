@@ -6,6 +6,7 @@ from typing import Any
 import msgspec
 
 from stream_app.events.lookalikes import printable
+from stream_app.plurals import counted
 from stream_app.policy.scopes import EVERYWHERE
 
 _MAX_RULES = 2000
@@ -54,7 +55,7 @@ class IdleRules:
                 continue
             scope, position, value = rule
             place = "" if scope in (None, EVERYWHERE) else f" of {scope}"
-            seen = f"{requests:,} request{'s' * (requests != 1)}"
+            seen = counted(requests, "request")
             if position is None:
                 what = f"max_per_group{place} left out no candidate in {seen}"
                 yield rule, f"{what}: do the candidates have a `group`?"

@@ -8,6 +8,7 @@ from msgspec import Raw
 
 from stream_app.events.formats.mapping import SHAPES, Record, RecordMapping, is_absent
 from stream_app.events.lookalikes import lookalike, printable
+from stream_app.plurals import counted
 
 # Past this, a 64-bit float cannot hold every whole number.
 _EXACT_FLOATS = 2.0**53
@@ -99,7 +100,7 @@ class Misreads:
                 self.say(
                     (kind, name),
                     f"the field mapping finds no {name.removeprefix('candidates.')} at {source} "
-                    f"in {count:,} {kind} record{'s' * (count != 1)}: check that path",
+                    f"in {counted(count, f'{kind} record')}: check that path",
                 )
 
     def _misnamed(self, kind: str, what: str, field: str, path: str) -> None:
